@@ -1,0 +1,9 @@
+from . import cells as cells
+from . import plot as plot
+from .errors import DiffbiotError as DiffbiotError
+from .errors import DiffbiotWarning as DiffbiotWarning
+from .errors import InputError as InputError
+from .errors import MeshError as MeshError
+from .errors import SolverError as SolverError
+from .geometry.cell import Cell as Cell
+from .geometry.make import make_cell as make_cell

@@ -1,0 +1,1 @@
+"""Periodic cells and the maps that deform them."""

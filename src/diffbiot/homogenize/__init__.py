@@ -1,0 +1,1 @@
+"""The two cell problems, their coefficients and their derivatives."""

@@ -1,0 +1,1 @@
+"""Mesh files, case files, results and checkpoints."""

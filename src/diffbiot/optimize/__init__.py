@@ -1,0 +1,1 @@
+"""Design problems and the augmented Lagrangian."""

@@ -1,0 +1,1 @@
+"""Checks of gradients against independent methods."""
