@@ -1,0 +1,80 @@
+"""Certain bounds on polynomials over a reference element.
+
+A polynomial lies between its least and greatest Bernstein coefficient, and halving the element
+brings those four times closer to its true extremes.
+"""
+
+from functools import cache, cached_property
+from itertools import product
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import factorial
+
+from diffbiot.fem.elements import Element
+from diffbiot.geometry.subdivision import in_parent
+
+_MAX_DEPTH = 8
+_BATCH = 512
+
+
+class Bernstein:
+    """The Bernstein basis of some degree: total on a tetrahedron, in each variable on a cube."""
+
+    def __init__(self, element: Element, degree: int) -> None:
+        self._element, self._degree = element, degree
+        powers = np.array(list(product(range(degree + 1), repeat=3)))
+        self._powers = powers[powers.sum(axis=1) <= degree] if element.is_simplex else powers
+        self.nodes = self._powers / max(degree, 1)
+        self._to_values = self._basis(self.nodes).T
+        self._from_values = np.linalg.inv(self._to_values)
+
+    def fit(self, values: Float[np.ndarray, "row node"]) -> Float[np.ndarray, "row node"]:
+        """The coefficients of the polynomials that take these values at `nodes`."""
+        return values @ self._from_values
+
+    def lower_bounds(
+        self, coefficients: Float[np.ndarray, "row node"], tolerance: float
+    ) -> Float[np.ndarray, " row"]:
+        """A bound under each polynomial, positive if the polynomial is.
+
+        It is within `tolerance` of the minimum, relative to the polynomial's largest value.
+        """
+        values = coefficients @ self._to_values
+        slack = tolerance * np.abs(values).max(axis=1)
+        least_seen, bounds = values.min(axis=1), np.full(len(values), np.inf)
+        pending = [(np.arange(len(values)), coefficients, 0)]
+        while pending:
+            rows, pieces, depth = pending.pop()
+            np.minimum.at(least_seen, rows, (pieces @ self._to_values).min(axis=1))
+            low, seen = pieces.min(axis=1), least_seen[rows]
+            doubtful = (low < seen - slack[rows]) | ((low <= 0) & (seen > 0))
+            doubtful &= depth < _MAX_DEPTH
+            np.minimum.at(bounds, rows[~doubtful], low[~doubtful])
+            rows, pieces = rows[doubtful], pieces[doubtful]
+            for start in range(0, len(rows), _BATCH):
+                halves = pieces[start : start + _BATCH] @ self._to_children
+                owners = np.repeat(rows[start : start + _BATCH], 8)
+                pending.append((owners, halves.reshape(len(owners), -1), depth + 1))
+        return bounds
+
+    @cached_property
+    def _to_children(self) -> Float[np.ndarray, "node 8*node"]:
+        places = in_parent(self._element, self.nodes)[0]
+        return np.hstack([self.fit(self._basis(at).T) for at in places])
+
+    def _basis(self, at: Float[np.ndarray, "point 3"]) -> Float[np.ndarray, "point node"]:
+        if self._element.is_simplex:
+            rest = 1 - at.sum(axis=1, keepdims=True)
+            rest_powers = self._degree - self._powers.sum(axis=1, keepdims=True)
+        else:
+            rest, rest_powers = 1 - at, self._degree - self._powers
+        powers = np.hstack([self._powers, rest_powers])
+        terms = np.hstack([at, rest])[:, None] ** powers / factorial(powers)
+        return terms.prod(axis=-1) * factorial(self._degree) ** rest.shape[1]
+
+
+@cache
+def jacobian_basis(element: Element) -> Bernstein:
+    """The basis that holds the Jacobian determinant of an element exactly."""
+    return Bernstein(element, 3 * element.order - (3 if element.is_simplex else 1))

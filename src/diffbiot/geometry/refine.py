@@ -1,0 +1,69 @@
+"""A finer mesh of exactly the same shape."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from diffbiot.fem.elements import Element
+from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.numbering import number_nodes, number_rows
+from diffbiot.geometry.subdivision import DIAGONALS, children, in_parent
+from diffbiot.geometry.topology import Topology
+
+
+def refine(cell: Cell) -> Cell:
+    """Halve every edge. Element `e` becomes elements `8 e` to `8 e + 7`, of the same kind.
+
+    Periodic pairs follow from the topology, so no deformation can confuse them.
+    """
+    coarse, lattice = topology_of(cell), np.asarray(cell.lattice)
+    element, nodes = coarse.element, np.asarray(cell.points)[coarse.elements]
+    ways = _shortest_diagonals(element, nodes)
+
+    halved = _with_nodes_of(element.of_order(2), coarse)
+    corners = halved.elements[np.arange(len(ways))[:, None, None], children(element)[ways]]
+    regions = np.repeat(coarse.regions, 8)
+    fine = replace(halved, elements=corners.reshape(len(regions), -1), regions=regions)
+    if element.order == 2:
+        fine = _with_nodes_of(element, fine)
+
+    points = np.empty((len(fine.originals), 3))
+    families = fine.elements.reshape(len(ways), -1)
+    for way, places in enumerate(in_parent(element, element.nodes)):
+        chosen = ways == way
+        points[families[chosen]] = element.values(places.reshape(-1, 3)) @ nodes[chosen]
+    points = points[fine.originals] + fine.shifts @ lattice
+    return Cell(jax.device_put(points), cell.lattice, fine)
+
+
+def _shortest_diagonals(
+    element: Element, nodes: Float[np.ndarray, "element node 3"]
+) -> Int[np.ndarray, " element"]:
+    if not element.is_simplex:
+        return np.zeros(len(nodes), dtype=int)
+    start, end = (element.values(element.of_order(2).nodes[side]) for side in DIAGONALS.T)
+    lengths = np.linalg.norm((end - start) @ nodes, axis=-1)
+    # Rounding must not break ties, or the mesh would depend on the unit of length.
+    return (lengths <= (1 + 1e-9) * lengths.min(axis=1, keepdims=True)).argmax(axis=1)
+
+
+def _with_nodes_of(element: Element, topology: Topology) -> Topology:
+    """The topology whose points are the nodes of `element` on the corners of `topology`."""
+    classes = number_nodes(topology, element)
+    corner_shifts = topology.shifts[topology.elements[:, : len(element.corners)]]
+    # Copies of a node differ in the mean shift of its corners, by just their own shift.
+    eighths = np.rint(8 * element.of_order(1).values(element.nodes)).astype(int) @ corner_shifts
+    classes, eighths = classes.ravel(), eighths.reshape(-1, 3)
+    numbers = number_rows(np.column_stack([classes, eighths]))
+    sample = np.empty(numbers.max() + 1, dtype=int)
+    sample[numbers] = np.arange(len(numbers))
+    classes, eighths = classes[sample], eighths[sample]
+    originals = np.searchsorted(classes, classes)
+    return replace(
+        topology,
+        elements=numbers.reshape(-1, element.size),
+        originals=originals,
+        shifts=(eighths - eighths[originals]) // 8,
+    )
