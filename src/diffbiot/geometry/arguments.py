@@ -1,0 +1,138 @@
+"""The arguments of `make_cell`, checked and converted."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping
+from numbers import Real
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from diffbiot.errors import InputError, MeshError
+from diffbiot.fem.elements import ELEMENT_OF_SIZE
+
+RegionKeys = int | str | Iterable[int | str]
+
+TWO_DIMENSIONAL = (
+    "The mesh is two-dimensional, and diffbiot needs a three-dimensional cell of tetrahedra or "
+    "hexahedra. Extrude a plane mesh by one layer; mesh the volume that a surface encloses."
+)
+WEDGES_OR_PYRAMIDS = (
+    "The mesh has wedges (prisms) or pyramids, which diffbiot does not support. "
+    "Mesh it with tetrahedra alone or hexahedra alone."
+)
+
+
+def as_mesh(points: ArrayLike, elements: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    points, elements = _numbers(points, "points"), _whole_numbers(elements, "elements")
+    if elements.size == 0:
+        raise MeshError("The mesh is empty: it has no elements.")
+    if points.shape[1:] == (2,) or elements.shape[1:] == (3,):
+        raise MeshError(TWO_DIMENSIONAL)
+    if points.shape[1:] != (3,):
+        raise MeshError(f"The points must have the shape (n, 3), not {points.shape}.")
+    if elements.ndim == 2 and elements.shape[1] in (5, 6, 13, 14, 15, 18):
+        raise MeshError(WEDGES_OR_PYRAMIDS)
+    if elements.ndim != 2 or elements.shape[1] not in ELEMENT_OF_SIZE:
+        raise MeshError(
+            "Each element must be a row of 4 or 10 points (a tetrahedron), or of 8, 20 or 27 "
+            f"(a hexahedron), but the elements have the shape {elements.shape}."
+        )
+    outside = np.argwhere((elements < 0) | (elements >= len(points)))
+    if len(outside):
+        raise MeshError(
+            f"Element {outside[0, 0]} refers to point {elements[tuple(outside[0])]}, but the "
+            f"points are numbered from 0 to {len(points) - 1}."
+        )
+    broken = np.flatnonzero(~np.isfinite(points).all(axis=1))
+    if len(broken):
+        raise MeshError(
+            f"{len(broken)} point(s) have NaN or infinite coordinates. The first is point "
+            f"{broken[0]}, counting from 0: {points[broken[0]].tolist()}. Export the mesh again."
+        )
+    return points, elements
+
+
+def as_regions(regions: ArrayLike | None, count: int) -> Int[np.ndarray, " element"]:
+    if regions is None:
+        return np.ones(count, dtype=np.int64)
+    regions = _whole_numbers(regions, "regions")
+    if regions.shape not in ((count,), (count, 1)):
+        raise MeshError(
+            f"The regions must be one number for each of the {count} elements, "
+            f"not an array of shape {regions.shape}."
+        )
+    return regions.ravel()
+
+
+def as_lattice(lattice: ArrayLike) -> Float[np.ndarray, "3 3"]:
+    lattice = _numbers(lattice, "lattice")
+    if lattice.shape not in ((3, 3), (9,)) or not np.isfinite(lattice).all():
+        raise InputError(
+            f"The lattice must be 3×3 finite numbers, a period in each row, not {lattice.tolist()}."
+        )
+    lattice = lattice.reshape(3, 3)
+    if abs(np.linalg.det(lattice)) <= 1e-6 * np.linalg.norm(lattice, axis=1).prod():
+        raise InputError(
+            f"The lattice {lattice.tolist()} is singular: its three periods must span a volume."
+        )
+    return lattice
+
+
+def as_keys(keys: RegionKeys) -> list:
+    """One region or several, as a list."""
+    if isinstance(keys, np.ndarray):
+        keys = keys.tolist()
+    return list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
+
+
+def region_number(key: int | str, present: Iterable[int], names: Mapping[str, int]) -> int:
+    """The region that a user means by a number, or by a name in any letter case."""
+    present = sorted(map(int, present))
+    matches = set()
+    if isinstance(key, str):
+        matches = {names[name] for name in matching_names(key, names)}
+        matches = matches or {number for number in present if str(number) == key.strip()}
+    elif isinstance(key, Real) and not isinstance(key, bool):
+        matches = {number for number in present if number == key}
+    if len(matches) == 1:
+        return matches.pop()
+    listed = ", ".join(region_label(number, names) for number in present[:20])
+    problem = "Several regions are called" if matches else "The mesh has no region"
+    shown = repr(key) if isinstance(key, str) else key
+    raise InputError(f"{problem} {shown}. Its regions are: {listed}{', …' * (len(present) > 20)}.")
+
+
+def matching_names(key: str, names: Iterable[str]) -> list[str]:
+    """The name itself if it is there, or else those that differ only in letter case."""
+
+    def folded(text: str) -> str:
+        return unicodedata.normalize("NFC", text).strip().casefold()
+
+    names = list(names)
+    return [key] if key in names else [name for name in names if folded(name) == folded(key)]
+
+
+def region_label(number: int, names: Mapping[str, int]) -> str:
+    own = [name for name in names if names[name] == number]
+    return f"{number} ({', '.join(own)})" if own else str(number)
+
+
+def is_whole(values: np.ndarray) -> bool:
+    if values.dtype.kind != "f":
+        return values.dtype.kind in "iub"
+    return bool((np.abs(values) < 2**31).all() and (np.abs(values - np.rint(values)) < 1e-6).all())
+
+
+def _numbers(values: ArrayLike, what: str) -> np.ndarray:
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {what} must be an array of numbers: {error}") from error
+
+
+def _whole_numbers(values: ArrayLike, what: str) -> np.ndarray:
+    numbers = _numbers(values, what)
+    if not is_whole(numbers):
+        raise MeshError(f"The {what} must be whole numbers, smaller than 2³¹.")
+    return np.rint(numbers).astype(np.int64)

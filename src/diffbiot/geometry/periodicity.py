@@ -1,0 +1,109 @@
+"""Pairing the nodes that lie whole periods apart."""
+
+from itertools import combinations, product
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
+
+from diffbiot.errors import MeshError
+from diffbiot.geometry.connectivity import components
+from diffbiot.geometry.quality import Points
+from diffbiot.geometry.topology import Topology
+
+Lattice = Float[np.ndarray, "3 3"]
+Faces = Bool[np.ndarray, "element face"]
+
+MAX_PERIODS = 7
+"""How many periods a mesh may span; the numbering of faces has room for no more."""
+_TOLERANCE = 2e-5
+_SHARE_OF_EDGE = 0.2
+
+
+def pairing_tolerance(points: Points, lattice: Lattice) -> float:
+    """How far copies may be from their places: six digits, or what the coordinates have lost."""
+    sample = points[:: 1 + len(points) // 1000].ravel()
+    sample = np.abs(sample[sample != 0])
+    decades = 10 ** np.floor(np.log10(sample))
+
+    def are_multiples(step: np.ndarray | float) -> bool:
+        return bool((np.abs(sample / step - np.rint(sample / step)) < 1e-5).all())
+
+    steps = [1e-15 * sample.max()]
+    steps += [decades.max() / 10**n for n in range(5, 10) if are_multiples(decades / 10**n)]
+    if (sample.astype(np.float32) == sample).all():
+        steps.append(float(np.spacing(np.float32(sample.max()))))
+    size = np.linalg.norm(lattice, axis=1).max()
+    if are_multiples(1e-6):  # printed with "%f"
+        steps.append(min(1e-6, 2e-4 * size))
+    return max(_TOLERANCE * size, 3 * max(steps))
+
+
+def pair_nodes(
+    points: Points, lattice: Lattice, topology: Topology, outer: Faces
+) -> tuple[Int[np.ndarray, " point"], Int[np.ndarray, "point 3"]]:
+    """The `originals` and `shifts` that pair the nodes of the outer faces."""
+    fractions = (points - points[0]) @ np.linalg.inv(lattice)
+    if np.ptp(fractions, axis=0).max() > MAX_PERIODS:
+        raise MeshError(
+            f"The mesh spans {np.ptp(fractions, axis=0).max():.3g} periods of the lattice "
+            f"{lattice.tolist()}. Give the lattice in the mesh's units, by its shortest periods."
+        )
+    nodes = nodes_of(topology, outer)
+    reach = np.minimum(node_reach(points, topology, outer), pairing_tolerance(points, lattice))
+    first, second, _ = close_pairs(points[nodes], lattice, reach[nodes])
+    labels = components(len(points), nodes[first], nodes[second])
+    originals = np.unique(labels, return_index=True)[1][labels]
+    return originals, np.rint(fractions - fractions[originals]).astype(np.int64)
+
+
+def nodes_of(topology: Topology, faces: Faces) -> Int[np.ndarray, " node"]:
+    element, face = np.nonzero(faces)
+    return np.unique(topology.elements[element[:, None], topology.element.face_nodes[face]])
+
+
+def node_reach(points: Points, topology: Topology, faces: Faces) -> Float[np.ndarray, " point"]:
+    """How far each node of some faces can move and not be mistaken for one of its neighbours."""
+    elements = topology.elements[faces.any(axis=1)]
+    corners = points[elements[:, : len(topology.element.corners)].T]
+    shortest = np.min([np.linalg.norm(a - b, axis=-1) for a, b in combinations(corners, 2)], axis=0)
+    reach = np.full(len(points), np.inf)
+    np.minimum.at(reach, elements.ravel(), np.repeat(shortest, elements.shape[1]))
+    return _SHARE_OF_EDGE * reach / topology.element.order
+
+
+def close_pairs(
+    points: Points, lattice: Lattice, reach: Float[np.ndarray, " point"]
+) -> tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"], Int[np.ndarray, "pair 3"]]:
+    """Pairs with `points[second]` within reach of `points[first] + shifts @ lattice`."""
+    inverse = np.linalg.inv(lattice)
+    fractions = (points - points.min(axis=0)) @ inverse
+    # Scaled by the distances between opposite faces, no coordinate changes more than a length does.
+    heights = 1 / np.linalg.norm(inverse, axis=0)
+    wrapped = (fractions % 1 * heights) % heights
+    near = KDTree(wrapped, boxsize=heights).query_ball_point(wrapped, reach, p=np.inf)
+    first, second = flatten(near)
+    first, second = first[first < second], second[first < second]
+    shifts = np.rint(fractions[second] - fractions[first]).astype(np.int64)
+    gaps = np.linalg.norm(points[second] - points[first] - shifts @ lattice, axis=1)
+    close = gaps <= np.minimum(reach[first], reach[second])
+    return first[close], second[close], shifts[close]
+
+
+def images_within(
+    points: Points, lattice: Lattice, mesh: Points
+) -> tuple[Int[np.ndarray, " image"], Int[np.ndarray, "image 3"]]:
+    """The points and shifts of every periodic image that lies in or just beside a mesh's box."""
+    inverse = np.linalg.inv(lattice)
+    box, fractions = mesh @ inverse, points @ inverse
+    lowest = np.ceil(box.min(axis=0) - 0.1 - fractions).astype(np.int64)
+    highest = np.floor(box.max(axis=0) + 0.1 - fractions).astype(np.int64)
+    steps = np.array(list(product(*map(range, (highest - lowest).max(axis=0) + 1))))
+    point, step = np.nonzero((lowest[:, None] + steps <= highest[:, None]).all(axis=-1))
+    return point, lowest[point] + steps[step]
+
+
+def flatten(lists: np.ndarray) -> tuple[Int[np.ndarray, " item"], Int[np.ndarray, " item"]]:
+    """The answer of `KDTree.query_ball_point`, as the query and the point of each hit."""
+    queries = np.repeat(np.arange(len(lists)), [len(items) for items in lists])
+    return queries, np.array([item for items in lists for item in items], dtype=np.int64)
