@@ -1,0 +1,134 @@
+"""A tetrahedral mesh under construction, whose points know the surfaces that they lie on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from diffbiot.fem.elements import TETRA, TETRA10
+
+Points = Float[np.ndarray, "point 3"]
+Surface = Callable[[Points], Float[np.ndarray, " point"]]
+"""A function that vanishes on the surface."""
+
+EDGES = np.array(TETRA10.parents[4:])
+FACES = np.array(TETRA.faces)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """Straight tetrahedra in the unit cell.
+
+    Positions count modulo one, so periodic copies of a point are one point, and an edge is the
+    shortest way between its ends.
+    """
+
+    points: Points
+    tetrahedra: Int[np.ndarray, "element 4"]
+    """Positively oriented."""
+    inside: Bool[np.ndarray, " element"]
+    """Which side of the wall each element is on."""
+    surfaces: tuple[Surface, ...]
+    """The planes that bound the mesh, then the pieces of the wall."""
+    plane_count: int
+    on: Bool[np.ndarray, "point surface"]
+
+    def gather(self, rows: Int[np.ndarray, "row corner"]) -> Float[np.ndarray, "row corner 3"]:
+        """The corners of edges or elements, each at its copy that is nearest to the first."""
+        corners = self.points[rows]
+        return corners - np.rint(corners - corners[:, :1])
+
+    def edges(self) -> tuple[Int[np.ndarray, "edge 2"], Int[np.ndarray, "element 6"]]:
+        """The ends of each edge, and the edges of each element."""
+        ends = np.sort(self.tetrahedra[:, EDGES], axis=-1)
+        keys, numbers = np.unique(self.edge_keys(ends), return_inverse=True)
+        return np.column_stack(np.divmod(keys, len(self.points))), numbers.reshape(-1, 6)
+
+    def edge_keys(self, ends: Int[np.ndarray, "*edge 2"]) -> Int[np.ndarray, "*edge"]:
+        """Numbers that grow in the order of `edges`, for ends in increasing order."""
+        return ends[..., 0].astype(np.int64) * len(self.points) + ends[..., 1]
+
+    def wall(self) -> Int[np.ndarray, "face 3"]:
+        """The triangles between the two sides, each with its corners in increasing order."""
+        faces = self.tetrahedra[:, FACES].reshape(-1, 3)
+        near = self.on[:, self.plane_count :].any(axis=1)[faces].all(axis=1)
+        faces, inside = np.sort(faces[near], axis=1), np.repeat(self.inside, 4)[near]
+        keys = self.edge_keys(faces[:, :2]) * len(self.points) + faces[:, 2]
+        return faces[inside][np.isin(keys[inside], keys[~inside])]
+
+    def surfaces_of_edges(
+        self, ends: Int[np.ndarray, "edge 2"]
+    ) -> Bool[np.ndarray, "edge surface"]:
+        """An edge lies on a plane if its ends do, and on the wall if one of its triangles does."""
+        wall = self.wall()
+        sides = self.edge_keys(wall[:, [[0, 1], [0, 2], [1, 2]]])
+        sides = np.searchsorted(self.edge_keys(ends), sides)
+        is_carried = np.zeros((len(ends), len(self.surfaces)), dtype=bool)
+        np.logical_or.at(is_carried, sides, self.on[wall].all(axis=1)[:, None])
+        is_carried[:, : self.plane_count] = True
+        return self.on[ends].all(axis=1) & is_carried
+
+
+def volumes(corners: Float[np.ndarray, "*element 4 3"]) -> Float[np.ndarray, "*element"]:
+    first, second, third = (corners[..., k, :] - corners[..., 0, :] for k in (1, 2, 3))
+    return (np.cross(first, second) * third).sum(axis=-1) / 6
+
+
+def fitted_draft(
+    points: Points, tetrahedra: np.ndarray, planes: list[Surface], walls: list[Surface]
+) -> Draft:
+    """A mesh whose faces already follow the union of `walls`, if there are any."""
+    surfaces = (*planes, *walls)
+    distances = np.column_stack([surface(points) for surface in surfaces])
+    inside = (distances[:, len(planes) :] < -1e-10).any(axis=1)[tetrahedra].any(axis=1)
+    draft = Draft(points, tetrahedra, inside, surfaces, len(planes), np.abs(distances) < 1e-10)
+    is_positive = volumes(draft.gather(tetrahedra))[:, None] > 0
+    return replace(draft, tetrahedra=np.where(is_positive, tetrahedra, tetrahedra[:, [0, 2, 1, 3]]))
+
+
+def project(points: Points, on: Bool[np.ndarray, "point surface"], surfaces: tuple) -> Points:
+    """Move each point, by about the shortest way, to where all of its surfaces meet."""
+    points = points.copy()
+    active = np.flatnonzero(on.any(axis=1))
+    for _ in range(12):
+        values, normals = linearize(points[active], on[active], surfaces)
+        gram = normals @ normals.mT + 1e-10 * np.eye(len(surfaces))
+        steps = (normals.mT @ np.linalg.solve(gram, values[..., None]))[..., 0]
+        lengths = np.linalg.norm(steps, axis=1)
+        points[active] -= steps / np.maximum(1, lengths / 0.05)[:, None]
+        active = active[lengths > 1e-13]
+        if not len(active):
+            break
+    return points
+
+
+def tangents(
+    points: Points, on: Bool[np.ndarray, "point surface"], surfaces: tuple[Surface, ...]
+) -> Float[np.ndarray, "point 3 3"]:
+    """Projectors onto the directions in which each point stays on its surfaces."""
+    projectors = np.tile(np.eye(3), (len(points), 1, 1))
+    rows = np.flatnonzero(on.any(axis=1))
+    normals = linearize(points[rows], on[rows], surfaces)[1]
+    strengths, directions = np.linalg.eigh(normals.mT @ normals)
+    projectors[rows] = (directions * (strengths < 1e-8)[:, None]) @ directions.mT
+    return projectors
+
+
+def linearize(
+    points: Points, on: Bool[np.ndarray, "point surface"], surfaces: tuple[Surface, ...]
+) -> tuple[Float[np.ndarray, "point surface"], Float[np.ndarray, "point surface 3"]]:
+    """The distance from each of a point's surfaces, and their unit normals; zero for the others."""
+    step = 2.0**-20
+    stencil = step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    distances, normals = np.zeros(on.shape), np.zeros((*on.shape, 3))
+    for index, surface in enumerate(surfaces):
+        rows = np.flatnonzero(on[:, index])
+        if len(rows):
+            values = surface((points[rows, None] + stencil).reshape(-1, 3)).reshape(-1, 7)
+            slopes = (values[:, 1:4] - values[:, 4:]) / (2 * step)
+            lengths = np.linalg.norm(slopes, axis=1)
+            lengths[lengths == 0] = np.inf
+            distances[rows, index] = values[:, 0] / lengths
+            normals[rows, index] = slopes / lengths[:, None]
+    return distances, normals
