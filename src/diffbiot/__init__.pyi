@@ -7,3 +7,5 @@ from .errors import MeshError as MeshError
 from .errors import SolverError as SolverError
 from .geometry.cell import Cell as Cell
 from .geometry.make import make_cell as make_cell
+from .io.read_mesh import read_cell as read_cell
+from .io.write_mesh import write_cell as write_cell

@@ -1,9 +1,11 @@
 """The size, validity and shape of elements, in NumPy."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from jaxtyping import Float, Int
+from threadpoolctl import ThreadpoolController
 
 from diffbiot.fem.elements import ELEMENT_OF_SIZE
 from diffbiot.geometry.bernstein import jacobian_basis
@@ -12,6 +14,7 @@ Points = Float[np.ndarray, "point 3"]
 Elements = Int[np.ndarray, "element node"]
 PerElement = Float[np.ndarray, " element"]
 
+_thread_pools = cache(ThreadpoolController)
 _JACOBIANS_AT_ONCE = 30_000
 _REGULAR_TETRAHEDRON = np.linalg.cholesky((np.eye(3) + 1) / 2)
 """Its edges from one corner, in rows."""
@@ -60,8 +63,10 @@ def _determinants(points: Points, elements: Elements) -> Iterator[np.ndarray]:
     """Bernstein coefficients of the Jacobian determinants, a batch of elements at a time."""
     element = ELEMENT_OF_SIZE[elements.shape[1]]
     basis = jacobian_basis(element)
-    for first, second, third in _jacobians(points, elements, element.gradients(basis.nodes)):
-        yield basis.fit((first * _cross(second, third)).sum(axis=0).T)
+    # On a busy machine, BLAS's threads make these many small products ten times slower.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        for first, second, third in _jacobians(points, elements, element.gradients(basis.nodes)):
+            yield basis.fit((first * _cross(second, third)).sum(axis=0).T)
 
 
 def _jacobians(

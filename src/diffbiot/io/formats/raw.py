@@ -1,0 +1,89 @@
+"""A mesh as a file gives it, and what the readers share."""
+
+import re
+import warnings
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from diffbiot.errors import MeshError
+from diffbiot.fem.elements import ELEMENT_OF_SIZE
+from diffbiot.geometry.arguments import TWO_DIMENSIONAL, WEDGES_OR_PYRAMIDS
+
+
+class Group(NamedTuple):
+    """A set of elements. Sets may overlap, and need not cover the mesh."""
+
+    name: str | None
+    number: int | None
+    members: Bool[np.ndarray, " element"]
+
+
+@dataclass
+class RawMesh:
+    """The volume elements of a file, in VTK's node order, and all that may tell their regions."""
+
+    points: Float[np.ndarray, "point 3"]
+    elements: Int[np.ndarray, "element node"]
+    labels: dict[str, np.ndarray | list[Group]]
+    """Each source of regions, by name: a value for each element, or sets of elements."""
+    fallbacks: tuple[str, ...] = ()
+    """The sources that serve only if there is no other, the best first."""
+    names: dict[str, int] = field(default_factory=dict)
+    header: str | None = None
+    """What diffbiot stored, if it wrote the file."""
+    has_counts: bool = True
+    """Whether the format would reveal a missing end."""
+
+
+def join_blocks(blocks: list[np.ndarray]) -> Int[np.ndarray, "element node"]:
+    """Join blocks of volume elements, which must be of one kind."""
+    sizes = sorted({block.shape[1] for block in blocks if len(block)})
+    if not sizes:
+        raise MeshError(f"It has no volume elements. {TWO_DIMENSIONAL}")
+    if len(sizes) > 1:
+        kinds = " and ".join(ELEMENT_OF_SIZE[size].name for size in sizes)
+        raise MeshError(f"It mixes {kinds} elements. Mesh the cell with one kind and one order.")
+    return np.concatenate([block.astype(np.int64) for block in blocks if len(block)])
+
+
+def unsupported(kind: str) -> MeshError:
+    if re.search("wedge|prism|pyramid", kind, re.IGNORECASE):
+        return MeshError(WEDGES_OR_PYRAMIDS)
+    return MeshError(
+        f"It has elements of an unsupported type ({kind}). diffbiot reads tetrahedra of 4 or 10 "
+        "nodes and hexahedra of 8, 20 or 27."
+    )
+
+
+def positions(wanted: np.ndarray, tags: np.ndarray, what: str) -> np.ndarray:
+    """Where each wanted tag is in `tags`."""
+    order = np.argsort(tags)
+    repeated = tags[order][1:][np.diff(tags[order]) == 0]
+    if len(repeated):
+        raise ValueError(f"{what} {int(repeated[0])} is defined twice")
+    missing = wanted[~np.isin(wanted, tags)]
+    if len(missing):
+        raise ValueError(f"{what} {int(missing[0])} is used but not defined")
+    return order[np.searchsorted(tags[order], wanted)]
+
+
+def parse_numbers(text: str) -> Float[np.ndarray, " number"]:
+    """Numbers between white space, with Fortran's exponents too."""
+    if not text.strip():
+        return np.empty(0)
+    try:
+        with warnings.catch_warnings(action="error"):  # Before 2.3, NumPy only warns.
+            return np.fromstring(text, sep=" ")
+    except (ValueError, DeprecationWarning):
+        return np.array([_number(word) for word in text.split()])
+
+
+def _number(word: str) -> float:
+    try:
+        return float(word.lower().replace("d", "e"))
+    except ValueError:
+        hint = "; write decimals with a point" if re.fullmatch(r"-?\d+,\d.*", word) else ""
+        raise ValueError(f"{word[:30]!r} is not a number{hint}") from None
