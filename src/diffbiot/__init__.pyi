@@ -8,4 +8,10 @@ from .errors import SolverError as SolverError
 from .geometry.cell import Cell as Cell
 from .geometry.make import make_cell as make_cell
 from .io.read_mesh import read_cell as read_cell
+from .io.stl import write_stl as write_stl
 from .io.write_mesh import write_cell as write_cell
+from .homogenize.biot import Biot as Biot
+from .homogenize.homogenizer import Homogenizer as Homogenizer
+from .homogenize.materials import anisotropic as anisotropic
+from .homogenize.materials import isotropic as isotropic
+from .homogenize.status import Status as Status

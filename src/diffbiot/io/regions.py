@@ -97,7 +97,9 @@ def _partition(groups: list[Group], fluid: list) -> Regions:
             )
         regions[own], is_taken = number, is_taken | members
     if not is_taken.all():
-        regions[~is_taken] = 0 if 0 not in numbered else max(numbered) + 1
+        regions[~is_taken] = rest = 0 if 0 not in numbered else max(numbered) + 1
+        if len(groups) > 1:
+            _warn(f"{(~is_taken).sum()} element(s) are in no set, and form region {rest}.")
     return regions, {group.name: number for number, group in numbered.items() if group.name}
 
 

@@ -39,6 +39,9 @@ def read(path: Path) -> RawMesh:
     node_tags, points = _nodes(cards)
     blocks = [(card, _volumes(card)) for card in cards if card.keyword == "element"]
     blocks = [(card, rows) for card, rows in blocks if len(rows)]
+    stops_midway = not text[-1].isspace()
+    if stops_midway and not blocks:
+        raise ValueError("it stops in the middle of a line, before any volume element")
     nodes = join_blocks([rows[:, 1:] for _, rows in blocks])
     elements = positions(nodes[:, TO_VTK[: nodes.shape[1]]], node_tags, "node")
     tags = np.concatenate([rows[:, 0] for _, rows in blocks])
@@ -54,7 +57,7 @@ def read(path: Path) -> RawMesh:
         spelling = {name.lower(): name for name in names if sets.get(name.lower(), tags[:0]).any()}
         if spelling:
             labels[f"abaqus:{source}"] = [Group(spelling[k], None, sets[k]) for k in spelling]
-    if cards[-1].keyword == "elset" and not text[-1].isspace():
+    if cards[-1].keyword == "elset" and stops_midway:
         groups = labels.get("abaqus:elset", [])
         if not np.any([group.members for group in groups], axis=0).all():
             raise ValueError("it stops in the middle of a line, with elements in no set")

@@ -52,6 +52,8 @@ def _load(path: Path) -> meshio.Mesh:
         raise MeshError("It has several pieces. Merge them (in ParaView: Clean to Grid).")
     if kind == "vtk" and re.match(rb"(.*[\r\n]+){1,2}\s*ASCII", content[:1000], re.IGNORECASE):
         content = re.sub(r"\r\n?", "\n", as_text(content)).lstrip().encode()
+    elif kind == "vtk":
+        content += b"\n"  # Gmsh leaves out the last line end, on which meshio insists.
     if kind == "vtu" and b'encoding="raw"' not in content:
         content = re.sub(r"^\s*(<\?xml.*?\?>)?", "", as_text(content)).encode()
 
@@ -68,6 +70,8 @@ def _load(path: Path) -> meshio.Mesh:
                 raise unsupported(str(error)) from error
             raise
     complaint = " ".join(printed.getvalue().split())
+    if "End-of-file" in complaint:
+        raise ValueError("it has no end mark")
     if skipped := re.search(r"cannot handle \((.*?)\)|know Gmf((?:Tetra|Hexa)hedra\w+)", complaint):
         raise unsupported(skipped[1] or skipped[2])
     return mesh

@@ -1,0 +1,121 @@
+"""Reading a segmented three-dimensional image."""
+
+import logging
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image, ImageSequence
+
+from diffbiot.errors import InputError
+from diffbiot.io.files import PathLike, existing
+
+MAX_VOXELS = 1024**3
+_TIFF_SUFFIXES = (".tif", ".tiff")
+IMAGE_SUFFIXES = (".npy", *_TIFF_SUFFIXES)
+
+
+def read_image(path: PathLike) -> np.ndarray:
+    """The 3D array in a `.npy` file, a TIFF stack or a folder of TIFF slices.
+
+    Axes stay as stored. For TIFF they are page, row and column, which usually means z, y, x.
+    """
+    path = existing(path)
+    if not path.is_dir() and path.suffix.lower() not in IMAGE_SUFFIXES:
+        raise InputError(f"{path}: An image must be a .npy or TIFF file, or a folder of TIFFs.")
+    try:
+        if path.is_dir():
+            image = _read_slices(path)
+        else:
+            image = _read_npy(path) if path.suffix.lower() == ".npy" else _read_tiff(path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+    # Each decoder fails on a broken file in its own way.
+    except Exception as error:
+        raise InputError(
+            f"{path}: The image is empty, truncated or damaged ({error}). Copy or export it again."
+        ) from error
+    while image.ndim > 3 and 1 in image.shape:
+        image = image.squeeze(axis=image.shape.index(1))
+    if image.ndim != 3 or image.size == 0 or image.dtype.kind not in "biuf":
+        raise InputError(
+            f"{path}: The image must be a three-dimensional array of numbers, but it has the "
+            f"shape {image.shape} and the type {image.dtype}."
+        )
+    return image
+
+
+def _check_size(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MAX_VOXELS:
+        raise InputError(f"The image has the shape {shape}, over the limit of 1024³. Crop it.")
+
+
+def _read_npy(path: Path) -> np.ndarray:
+    mapped = np.lib.format.open_memmap(path, mode="r")
+    _check_size(mapped.shape)
+    return np.array(mapped)
+
+
+def _read_slices(folder: Path) -> np.ndarray:
+    def natural(path: Path) -> list:
+        return [int(p) if p.isdecimal() else p for p in re.split(r"(\d+)", path.stem.lower())]
+
+    files = [path for path in folder.glob("[!.]*") if path.suffix.lower() in _TIFF_SUFFIXES]
+    if not files:
+        raise InputError("The folder holds no TIFF files.")
+    slices = []
+    for path in sorted(files, key=natural):
+        slices.append(_read_tiff(path))
+        _check_size((len(files), *slices[0].shape))
+        if slices[-1].shape != slices[0].shape:
+            raise InputError(
+                f"{path.name} has the shape {slices[-1].shape}, and the first slice "
+                f"{slices[0].shape}. The folder must hold the slices of one image only."
+            )
+    return np.stack(slices)
+
+
+def _read_tiff(path: Path) -> np.ndarray:
+    with _logged_errors_raised(), tifffile.TiffFile(path) as file:
+        first = file.series[0]
+        _check_size((len(file.series), *first.shape))
+        if any(series.shape != first.shape for series in file.series):
+            raise InputError("Its pages differ in size or type.")
+        # An array saved with a side of 3 or 4 is marked as coloured, but keeps its shape.
+        is_array = file.is_shaped and len(file.series) == 1 and first.ndim == 3
+        colour_axis = None if is_array or "S" not in first.axes else first.axes.index("S") + 1
+        try:
+            image = np.stack([series.asarray() for series in file.series])
+        except (ValueError, ImportError) as error:
+            if "imagecodecs" not in str(error):
+                raise
+            # Pillow knows LZW, which tifffile leaves to a large optional package.
+            with warnings.catch_warnings(action="ignore"), Image.open(path) as stack:
+                pages = [np.array(page) for page in ImageSequence.Iterator(stack)]
+            image = np.reshape(pages, (len(file.series), *first.shape))
+    if colour_axis is not None:
+        channels = np.moveaxis(image, colour_axis, 0)
+        image = channels[0]
+        if len(channels) > 2 and (channels[:3] != image).any():
+            raise InputError("The image is in colour. Save it with one grey level per phase.")
+    return image[0] if len(image) == 1 else image
+
+
+@contextmanager
+def _logged_errors_raised() -> Iterator[None]:
+    """tifffile only logs that a stack breaks off, and returns the pages before the break."""
+    logger, handler = logging.getLogger("tifffile"), BufferingHandler(capacity=10**6)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+    for record in handler.buffer:
+        if record.levelno >= logging.ERROR:
+            raise ValueError(record.getMessage())

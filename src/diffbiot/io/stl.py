@@ -1,0 +1,52 @@
+"""Writing the solid as an STL file, for printing."""
+
+import warnings
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+
+from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.surface import surface
+from diffbiot.io.files import PathLike, writing
+
+_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
+
+
+def write_stl(
+    cell: Cell, path: PathLike, *, tiles: Sequence[int] = (1, 1, 1), size: float | None = None
+) -> None:
+    """Write the solid as a closed, outward-facing binary STL, with its box starting at the origin.
+
+    Args:
+        cell: The cell. Its curved faces are subdivided.
+        path: The file, which is replaced whole or not at all.
+        tiles: The number of copies along each period. They merge into one body.
+        size: The size of one cell in the file's unit, as the cube root of its volume; for a
+            cube, its edge. By default the cell keeps its size.
+    """
+    if size is not None and not (isinstance(size, Real) and 0 < size < np.inf):
+        raise InputError(f"size must be a positive length, not {size!r}.")
+    solid = surface(cell, ~topology_of(cell).is_fluid, tiles=tiles)
+    points = solid.points - solid.points.min(axis=0)
+    if size is not None:
+        points *= size / np.cbrt(abs(np.linalg.det(np.asarray(cell.lattice))))
+
+    corners = points[solid.triangles]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    facets = np.zeros(len(corners), dtype=_FACET)
+    facets["normal"] = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    facets["corners"] = corners
+    with writing(path) as temporary, temporary.open("wb") as file:
+        file.write(b"diffbiot".ljust(80) + len(facets).to_bytes(4, "little"))
+        file.write(facets.data)
+
+    edges = solid.triangles * len(points) + np.roll(solid.triangles, 1, axis=1)
+    if pinched := int((np.unique(edges, return_counts=True)[1] > 1).sum()) // 2:
+        warnings.warn(
+            f"The solid touches itself along {pinched} edge(s) only, as diagonal voxels do. "
+            f"{path} is closed, but a slicer may call those edges non-manifold.",
+            DiffbiotWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,190 @@
+"""Files that Gmsh itself writes."""
+
+import numpy as np
+import pytest
+
+from diffbiot import DiffbiotWarning, MeshError, read_cell, write_cell
+from diffbiot.geometry.cell import topology_of
+from diffbiot.geometry.quality import element_volumes, jacobian_ratios
+
+try:
+    import gmsh
+except (ImportError, OSError) as error:
+    pytest.skip(f"gmsh does not load here: {error}", allow_module_level=True)
+
+FORMATS = {
+    "2.2.msh": {"MshFileVersion": 2.2},
+    "2.2 binary.msh": {"MshFileVersion": 2.2, "Binary": 1},
+    "4.1.msh": {},
+    "4.1 binary.msh": {"Binary": 1},
+    "4.1 all.msh": {"SaveAll": 1, "SaveParametric": 1},
+    "ascii.vtk": {},
+    "binary.vtk": {"Binary": 1},
+    "medit.mesh": {"SaveElementTagType": 2},
+    "abaqus.inp": {"SaveGroupsOfNodes": 1},
+}
+
+
+@pytest.fixture(autouse=True)
+def session():
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield
+    gmsh.finalize()
+
+
+def save(path, **options):
+    before = {name: gmsh.option.getNumber(f"Mesh.{name}") for name in options}
+    for name, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.write(str(path))
+    for name, value in before.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    return path
+
+
+def mesh_layers(size, wedges=False, groups=True):
+    """Three layers along z; the middle one, a quarter of the cell, is the fluid."""
+    occ, mesh = gmsh.model.occ, gmsh.model.mesh
+    top = (2, occ.addRectangle(0, 0, 0, 1, 1))
+    for height in (0.25, 0.25, 0.5):
+        layers = {"numElements": [1], "recombine": True} if wedges else {}
+        top = occ.extrude([top], 0, 0, height, **layers)[0]
+    occ.synchronize()
+    if not wedges:
+        mesh.setTransfiniteAutomatic(recombine=size in (8, 20, 27))
+        for _, curve in gmsh.model.getEntities(1):
+            mesh.setTransfiniteCurve(curve, 3)
+    if groups:
+        gmsh.model.addPhysicalGroup(3, [1, 3], 5, "Matrix")
+        gmsh.model.addPhysicalGroup(3, [2], 7, "Wässer")
+        gmsh.model.addPhysicalGroup(2, [1], 7, "bottom")
+        gmsh.model.addPhysicalGroup(1, [1], 5, "edge")
+    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", size == 20)
+    mesh.generate(3)
+    mesh.setOrder(1 if size in (4, 8) else 2)
+
+
+def mesh_sphere(fragment=True, periodic=True):
+    occ = gmsh.model.occ
+    box, sphere = occ.addBox(0, 0, 0, 1, 1, 1), occ.addSphere(0.5, 0.5, 0.5, 0.3)
+    if fragment:
+        occ.fragment([(3, box)], [(3, sphere)])
+    else:
+        occ.cut([(3, box)], [(3, sphere)], removeTool=False)
+        occ.remove([(3, sphere)])
+        occ.rotate([(3, occ.addSphere(0.5, 0.5, 0.5, 0.3, sphere))], 0.5, 0.5, 0.5, 1, 2, 3, 1)
+    occ.synchronize()
+    for period in np.eye(3) if periodic else []:
+        low, high = (
+            gmsh.model.getEntitiesInBoundingBox(*at - 0.01, *at + 1.01 - period, dim=2)[0][1]
+            for at in (0 * period, period)
+        )
+        move = np.eye(4)
+        move[:3, 3] = period
+        gmsh.model.mesh.setPeriodic(2, [high], [low], move.ravel())
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.2)
+    gmsh.model.mesh.generate(3)
+    return sphere
+
+
+def porosity(cell):
+    return element_volumes(cell.points, cell.elements)[topology_of(cell).is_fluid].sum()
+
+
+@pytest.mark.parametrize("size", [8, 20, 27])
+def test_hexahedra_in_every_format_whole_and_cut_short(size, tmp_path, capfd):
+    mesh_layers(size)
+    for name, options in FORMATS.items():
+        path = save(tmp_path / name, **options)
+        fluid = "WÄSSER" if path.suffix in (".msh", ".inp") else 7
+        cell = read_cell(path, fluid=fluid)
+        assert cell.elements.shape == (24, size)
+        assert porosity(cell) == pytest.approx(0.25)
+        assert jacobian_ratios(cell.points, cell.elements) == pytest.approx(1)
+        content = path.read_bytes()
+        for share in (0.01, 0.3, 0.6):
+            path.write_bytes(content[: int(share * len(content))])
+            with pytest.raises(ValueError, match=r"truncated|no region"):
+                read_cell(path, fluid=fluid)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_spherical_pore_in_every_format(order, tmp_path):
+    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 16)
+    sphere = mesh_sphere()
+    gmsh.model.mesh.setOrder(order)
+    others = [tag for _, tag in gmsh.model.getEntities(3) if tag != sphere]
+    gmsh.model.addPhysicalGroup(3, others, 1)
+    gmsh.model.addPhysicalGroup(3, [sphere], 2)
+    for name, options in FORMATS.items():
+        cell = read_cell(save(tmp_path / name, **options), fluid=2)
+        assert porosity(cell) == pytest.approx(4 / 3 * np.pi * 0.3**3, rel=[0.2, 0.003][order - 1])
+    solid = cell.regions == 1
+    write_cell(cell, tmp_path / "ours.msh")
+    gmsh.clear()
+    gmsh.open(str(tmp_path / "ours.msh"))
+    volumes = gmsh.model.mesh.getElementQualities(np.flatnonzero(solid) + 1, "volume")
+    assert volumes.sum() == pytest.approx(1 - porosity(cell))
+
+
+def test_jacobians_of_curved_elements_agree_with_gmsh():
+    mesh_sphere()
+    mesh = gmsh.model.mesh
+    mesh.setOrder(2)
+    node_tags, coordinates, _ = mesh.getNodes()
+    points = coordinates.reshape(-1, 3)[np.argsort(node_tags)]
+    tags, nodes = mesh.getElementsByType(11)
+    elements = nodes.reshape(-1, 10)[:, [*range(8), 9, 8]].astype(int) - 1
+    least, greatest = (mesh.getElementQualities(tags, name) for name in ("minDetJac", "maxDetJac"))
+    ratios = least / np.maximum(greatest, -least)
+    assert ratios.min() < 0.5
+    assert jacobian_ratios(points, elements) == pytest.approx(ratios, abs=5e-3)
+
+
+@pytest.mark.parametrize("fluid", [True, False])
+def test_volumes_meshed_apart_are_refused(fluid, tmp_path):
+    sphere = mesh_sphere(fragment=False)
+    with pytest.raises(MeshError, match="do not share their wall nodes"):
+        read_cell(save(tmp_path / "a.msh"), fluid=[sphere] if fluid else None)
+
+
+def test_faces_meshed_apart_are_refused(tmp_path):
+    mesh_sphere(periodic=False)
+    with pytest.raises(MeshError, match="Opposite faces do not match"):
+        read_cell(save(tmp_path / "a.msh"))
+
+
+@pytest.mark.parametrize("size", [4, 10, 20])
+def test_wedges_are_refused(size, tmp_path):
+    mesh_layers(size, wedges=True)
+    for name in ("a.msh", "a.vtk", "a.inp"):
+        with pytest.raises(MeshError, match="wedges"):
+            read_cell(save(tmp_path / name))
+
+
+def test_a_surface_mesh_is_refused(tmp_path):
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.generate(2)
+    for name in ("a.msh", "a.vtk", "a.inp", "a.mesh"):
+        with pytest.raises(MeshError, match="two-dimensional"):
+            read_cell(save(tmp_path / name))
+
+
+@pytest.mark.parametrize("name", ["2.2.msh", "4.1.msh", "abaqus.inp"])
+def test_without_groups_and_with_a_group_of_everything(name, tmp_path):
+    mesh_layers(8, groups=False)
+    cell = read_cell(save(tmp_path / name, **FORMATS[name]), fluid=2)
+    assert porosity(cell) == pytest.approx(0.25)
+    gmsh.model.addPhysicalGroup(3, [1, 2, 3], 1, "all")
+    gmsh.model.addPhysicalGroup(3, [3], 2, "pores")
+    cell = read_cell(save(tmp_path / name, **FORMATS[name]), fluid="pores")
+    assert (len(cell.elements), porosity(cell)) == (24, pytest.approx(0.5))
+
+
+def test_abaqus_sets_have_lost_their_numbers(tmp_path):
+    mesh_layers(8)
+    with pytest.warns(DiffbiotWarning, match="taken to be the set 'Wässer'"):
+        read_cell(save(tmp_path / "a.inp"), fluid=2)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from diffbiot import InputError
+from diffbiot.io.images import read_image
+
+IMAGE = np.random.default_rng(0).integers(2, size=(12, 5, 6), dtype=np.uint8) * 255
+
+
+def with_pillow(path, mode="L", **options):
+    first, *others = (Image.fromarray(page).convert(mode) for page in IMAGE)
+    first.save(path, format="TIFF", save_all=True, append_images=others, **options)
+
+
+def page_by_page(path):
+    for page in IMAGE:
+        tifffile.imwrite(path, page, append=True)
+
+
+WRITERS = {
+    "tifffile": lambda path: tifffile.imwrite(path, IMAGE.astype(np.int64)),
+    "imagej": lambda path: tifffile.imwrite(path, IMAGE[None, :, None], imagej=True),
+    "deflate": lambda path: tifffile.imwrite(path, IMAGE, compression="zlib", bigtiff=True),
+    "pages": page_by_page,
+    "pillow": with_pillow,
+    "lzw": lambda path: with_pillow(path, compression="tiff_lzw"),
+    "grey as colour": lambda path: with_pillow(path, "RGB"),
+}
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_tiff_stacks_whole_and_cut_short(writer, tmp_path):
+    path = tmp_path / "scan é.TIF"
+    WRITERS[writer](path)
+    assert np.array_equal(read_image(path), IMAGE)
+    content = path.read_bytes()
+    for share in (0, 0.1, 0.3, 0.55, 0.8):
+        path.write_bytes(content[: int(share * len(content))])
+        try:
+            image = read_image(path)
+        except InputError as error:
+            assert "truncated" in str(error)
+        else:  # Only the descriptions of later pages were lost.
+            assert np.array_equal(image, IMAGE)
+
+
+def test_an_array_that_was_taken_for_a_colour_picture(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", IMAGE[..., :3], photometric="rgb")
+    assert np.array_equal(read_image(tmp_path / "a.tif"), IMAGE[..., :3])
+
+
+def test_slices_are_sorted_by_number(tmp_path):
+    for index, page in enumerate(IMAGE):
+        tifffile.imwrite(tmp_path / f"slice{index}.tif", page)
+    assert np.array_equal(read_image(tmp_path), IMAGE)
+
+
+def test_npy(tmp_path):
+    np.save(tmp_path / "a.npy", np.asfortranarray(IMAGE > 0))
+    assert np.array_equal(read_image(tmp_path / "a.npy"), IMAGE > 0)
+
+
+def test_refusals(tmp_path):
+    np.save(tmp_path / "flat.npy", IMAGE[0])
+    np.save(tmp_path / "pickle.npy", IMAGE.astype(object))
+    (tmp_path / "cut.npy").write_bytes((tmp_path / "flat.npy").read_bytes()[:-5])
+    tifffile.imwrite(tmp_path / "rgb.tif", IMAGE.reshape(4, 5, 6, 3), photometric="rgb")
+    (tmp_path / "folder").mkdir()
+    for name, message in {
+        "flat.npy": "three-dimensional",
+        "pickle.npy": "Python objects",
+        "cut.npy": "truncated",
+        "rgb.tif": "in colour",
+        "folder": "no TIFF",
+        "missing.npy": "does not exist",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            read_image(tmp_path / name)
