@@ -1,5 +1,20 @@
 """Built-in cells. In each, region 1 is the solid and region 2 the fluid."""
 
 from diffbiot.cells.channels import cross
+from diffbiot.cells.image import voxels
+from diffbiot.cells.implicit import level_set
+from diffbiot.cells.lattices import spheres, struts
+from diffbiot.cells.minimal import tpms
+from diffbiot.cells.prisms import cylinders, pipe, slit
 
-__all__ = ["cross"]
+__all__ = [
+    "cross",
+    "cylinders",
+    "level_set",
+    "pipe",
+    "slit",
+    "spheres",
+    "struts",
+    "tpms",
+    "voxels",
+]

@@ -3,20 +3,19 @@
 from itertools import product
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from diffbiot.cells.checks import check_element_count
+from diffbiot.cells.curve import Nodes
 from diffbiot.cells.draft import Points, volumes
 from diffbiot.geometry.cell import Cell
 from diffbiot.geometry.make import make_cell
 
 SOLID, FLUID = 1, 2
 _REFLECTED = [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]
-
-Nodes = Float[np.ndarray, "element 10 3"]
 
 
 def weld(points: Points) -> tuple[Int[np.ndarray, " kept"], Int[np.ndarray, " point"]]:
@@ -41,13 +40,12 @@ def cell_from_nodes(nodes: Nodes, is_fluid: Bool[np.ndarray, " element"], size: 
     kept, groups = weld(nodes.reshape(-1, 3))
     points = nodes.reshape(-1, 3)[kept]
     points = np.where(np.abs(points - np.rint(points)) < 1e-10, np.abs(np.rint(points)), points)
-    return two_phase_cell(size * points, groups.reshape(-1, 10), is_fluid, size * np.eye(3))
-
-
-def two_phase_cell(
-    points: Points, elements: np.ndarray, is_fluid: np.ndarray, lattice: np.ndarray
-) -> Cell:
     regions = np.where(is_fluid, FLUID, SOLID)
-    names = {name: n for name, n in (("solid", SOLID), ("fluid", FLUID)) if n in regions}
-    fluid = [FLUID] if is_fluid.any() else []
+    return labelled_cell(size * points, groups.reshape(-1, 10), regions, size * np.eye(3))
+
+
+def labelled_cell(
+    points: Points, elements: np.ndarray, regions: np.ndarray, lattice: np.ndarray
+) -> Cell:
+    fluid, names = [FLUID] if FLUID in regions else [], {"solid": SOLID, "fluid": FLUID}
     return make_cell(points, elements, regions, fluid=fluid, lattice=lattice, names=names)

@@ -11,7 +11,7 @@ MOST_ELEMENTS = 1_000_000
 
 
 def number(name: str, value: object) -> float:
-    array = _array(value)
+    array = as_array(value)
     if array.shape or array.dtype.kind not in "iuf" or not np.isfinite(array):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(array)
@@ -31,15 +31,15 @@ def positive(name: str, value: object) -> float:
     return result
 
 
-def whole(name: str, value: object, low: int, high: int) -> int:
-    result = number(name, value)
-    if result != int(result) or not low <= result <= high:
-        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+def resolution(value: object) -> int:
+    result = number("resolution", value)
+    if result != int(result) or not 1 <= result <= 16:
+        raise InputError(f"resolution must be a whole number from 1 to 16, not {value!r}.")
     return int(result)
 
 
 def one_or_three(name: str, value: object) -> list[float]:
-    array = _array(value)
+    array = as_array(value)
     if array.shape not in ((), (1,), (3,)):
         raise InputError(f"{name} must be one number, or three for x, y and z, not {value!r}.")
     return [number(name, entry) for entry in np.broadcast_to(array, 3).tolist()]
@@ -67,7 +67,7 @@ def check_element_count(count: int, cure: str = "Lower the resolution.") -> None
         )
 
 
-def _array(value: object) -> np.ndarray:
+def as_array(value: object) -> np.ndarray:
     try:
         return np.asarray(value)
     except ValueError:

@@ -11,9 +11,8 @@ import numpy as np
 
 from diffbiot.cells import plane, surfaces
 from diffbiot.cells.assemble import weld
-from diffbiot.cells.checks import check_element_count
 from diffbiot.cells.draft import Draft, fitted_draft
-from diffbiot.cells.sweep import sweep
+from diffbiot.cells.sweep import along_tube, density, steps_around, sweep, tube_spacing
 
 _TURN = np.pi / 4
 _DIAGONAL = np.arctan(1 / np.cos(0.6 * _TURN))
@@ -26,13 +25,7 @@ def can_sweep(radii: Sequence[float], sphere_radius: float) -> bool:
 
 
 def swept_octant(radii: Sequence[float], sphere_radius: float, resolution: int) -> Draft:
-    spacings = {radius: _spacing(radius, sphere_radius, resolution) for radius in radii}
-
-    def shared(points: plane.Points) -> np.ndarray:
-        return np.min([spacing(points) for spacing in spacings.values()], axis=0)
-
-    wedges = {r: _wedge(r, sphere_radius, spacing, shared) for r, spacing in spacings.items()}
-    check_element_count(16 * sum(len(wedges[radius][1]) for radius in radii))
+    wedges = {radius: _wedge(radius, radii, sphere_radius, resolution) for radius in set(radii)}
     points, tetrahedra = np.empty((0, 3)), np.empty((0, 4), dtype=int)
     for axis, radius in enumerate(radii):
         wedge_points, wedge_tetrahedra = wedges[radius]
@@ -40,35 +33,33 @@ def swept_octant(radii: Sequence[float], sphere_radius: float, resolution: int) 
             tetrahedra = np.vstack([tetrahedra, wedge_tetrahedra + len(points)])
             points = np.vstack([points, np.roll(half, axis, axis=1)])
     kept, groups = weld(points)
-    points, tetrahedra = points[kept], groups[tetrahedra]
-    planes = [surfaces.plane(normal, offset) for normal in np.eye(3) for offset in (0, 0.5)]
     walls = [surfaces.sphere(sphere_radius), *map(surfaces.cylinder, np.eye(3), radii)]
-    return fitted_draft(points, tetrahedra, planes, walls)
+    return fitted_draft(points[kept], groups[tetrahedra], surfaces.octant_planes(), walls)
 
 
-def _spacing(radius: float, sphere_radius: float, resolution: int) -> plane.Spacing:
-    """Fine at the channel's mouth, where flow and stress are singular, and graded from the wall."""
-    mouth = np.array([np.sqrt(sphere_radius**2 - radius**2), radius])
+def _spacing(radii: Sequence[float], sphere_radius: float, resolution: int) -> plane.Spacing:
+    """Fine at the mouths, where flow and stress are singular, and graded from the wall."""
 
     def spacing(points: plane.Points) -> np.ndarray:
         along, across = points.T
-        to_mouth = np.linalg.norm(points - mouth, axis=1)
-        to_channel = np.hypot(np.maximum(mouth[0] - along, 0), across - radius)
         to_sphere = np.abs(np.hypot(along, across) - sphere_radius)
-        sizes = [
-            1.7 * radius + 2.5 * to_mouth,
-            3.1 * radius + 1.3 * to_channel,
-            1.5 * sphere_radius + 1.3 * to_sphere,
-        ]
-        return np.minimum(1, np.min(sizes, axis=0)) / (resolution + 1)
+        sizes = np.minimum(1.3 * min(sphere_radius, 0.25) + 1.5 * to_sphere, 0.8)
+        for radius in set(radii):
+            past_mouth = along - np.sqrt(sphere_radius**2 - radius**2)
+            to_mouth = np.hypot(past_mouth, across - radius)
+            to_channel = np.hypot(np.minimum(past_mouth, 0), across - radius)
+            sizes = np.minimum(sizes, 1.3 * min(radius, 0.12) + 1.9 * to_mouth)
+            sizes = np.minimum(sizes, tube_spacing(radius) + 1.5 * to_channel)
+        return sizes / density(resolution)
 
     return spacing
 
 
 def _wedge(
-    radius: float, sphere_radius: float, spacing: plane.Spacing, shared: plane.Spacing
+    radius: float, radii: Sequence[float], sphere_radius: float, resolution: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points and tetrahedra of x ≥ y ≥ z ≥ 0. The side x = y is spaced by `shared`."""
+    """The points and tetrahedra of x ≥ y ≥ z ≥ 0. The side x = y suits all of the `radii`."""
+    spacing, shared = (_spacing(some, sphere_radius, resolution) for some in ([radius], radii))
     opening = np.arcsin(radius / sphere_radius)
 
     def arc(t: np.ndarray) -> plane.Points:
@@ -76,21 +67,18 @@ def _wedge(
         return sphere_radius * np.column_stack([np.cos(angles), np.sin(angles)])
 
     mouth, shoulder = arc(np.arange(2))
-    centre, outlet, rim, corner = np.array(
-        [[0, 0], [0.5, 0], [0.5, radius], [0.5, np.tan(_DIAGONAL) / 2]]
-    )
-    diagonal = [
-        plane.divide_line(*ends, shared) for ends in ((centre, shoulder), (shoulder, corner))
-    ]
-    lines = ((centre, outlet), (outlet, rim), (rim, corner), (mouth, rim))
-    others = [plane.divide(arc, spacing), *(plane.divide_line(*ends, spacing) for ends in lines)]
+    centre, rim, corner = np.array([[0, 0], [0.5, radius], [0.5, np.tan(_DIAGONAL) / 2]])
+    diagonal = [plane.divide_line(end, shoulder, shared) for end in (centre, corner)]
+    lines = [plane.divide_line(rim, end, spacing) for end in ((0.5, 0), corner)]
+    others = [*along_tube(mouth, rim, 0.5, spacing), plane.divide(arc, spacing), *lines]
     section, triangles = plane.triangulate([*diagonal, *others], spacing)
 
-    is_shared = np.arange(len(section)) < sum(map(len, diagonal)) - 1
-    sizes = np.where(is_shared, shared(section), spacing(section))
-    steps = np.maximum(
-        np.rint(1.3 * _TURN * section[:, 1] / sizes + 0.2), section[:, 1] > 0
-    ).astype(int)
+    across = section[:, 1]
+    steps = np.where(
+        np.arange(len(section)) < sum(map(len, diagonal)) - 1,
+        steps_around(across, _TURN, shared(section), min(radii), resolution),
+        steps_around(across, _TURN, spacing(section), radius, resolution),
+    )
     vertices, positions, tetrahedra = sweep(triangles, steps)
     turns = _TURN * positions
     along, across = _stretch(section[vertices], np.arctan(1 / np.cos(turns)), radius, sphere_radius)

@@ -34,7 +34,7 @@ def curve(draft: Draft) -> Nodes:
     middles = tips.mean(axis=1)
     bulges = project(middles, on & is_on_wall[:, None], draft.surfaces) - middles
     lengths = np.linalg.norm(tips[:, 1] - tips[:, 0], axis=1)
-    bulges[np.linalg.norm(bulges, axis=1) > 0.4 * lengths] = 0  # It found another part of the wall.
+    bulges[~(np.linalg.norm(bulges, axis=1) < 0.4 * lengths)] = 0  # The wall is not in reach.
     straight = TETRA.values(TETRA10.nodes) @ draft.gather(draft.tetrahedra)
     freedom = tangents(middles, on & ~is_on_wall[:, None], draft.surfaces)
     freedom[is_on_wall] = 0

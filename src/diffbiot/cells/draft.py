@@ -37,7 +37,8 @@ class Draft:
     def gather(self, rows: Int[np.ndarray, "row corner"]) -> Float[np.ndarray, "row corner 3"]:
         """The corners of edges or elements, each at its copy that is nearest to the first."""
         corners = self.points[rows]
-        return corners - np.rint(corners - corners[:, :1])
+        # An edge of exactly half a period, as in an octant, stays as it is.
+        return corners - np.rint(0.99 * (corners - corners[:, :1]))
 
     def edges(self) -> tuple[Int[np.ndarray, "edge 2"], Int[np.ndarray, "element 6"]]:
         """The ends of each edge, and the edges of each element."""
@@ -49,10 +50,18 @@ class Draft:
         """Numbers that grow in the order of `edges`, for ends in increasing order."""
         return ends[..., 0].astype(np.int64) * len(self.points) + ends[..., 1]
 
+    @property
+    def is_on_wall(self) -> Bool[np.ndarray, " point"]:
+        return self.on[:, self.plane_count :].any(axis=1)
+
+    def around(self, marked: Bool[np.ndarray, " point"]) -> Int[np.ndarray, "element 4"]:
+        """The elements that have a marked corner."""
+        return self.tetrahedra[marked[self.tetrahedra].any(axis=1)]
+
     def wall(self) -> Int[np.ndarray, "face 3"]:
         """The triangles between the two sides, each with its corners in increasing order."""
         faces = self.tetrahedra[:, FACES].reshape(-1, 3)
-        near = self.on[:, self.plane_count :].any(axis=1)[faces].all(axis=1)
+        near = self.is_on_wall[faces].all(axis=1)
         faces, inside = np.sort(faces[near], axis=1), np.repeat(self.inside, 4)[near]
         keys = self.edge_keys(faces[:, :2]) * len(self.points) + faces[:, 2]
         return faces[inside][np.isin(keys[inside], keys[~inside])]
@@ -75,6 +84,13 @@ def volumes(corners: Float[np.ndarray, "*element 4 3"]) -> Float[np.ndarray, "*e
     return (np.cross(first, second) * third).sum(axis=-1) / 6
 
 
+def qualities(corners: Float[np.ndarray, "element 4 3"]) -> Float[np.ndarray, " element"]:
+    """The mean ratio: 1 for a regular tetrahedron, 0 for a flat one, negative if inverted."""
+    spokes = corners - corners.mean(axis=1, keepdims=True)
+    root = np.cbrt(3 * volumes(corners))
+    return 3 * root * np.abs(root) / (np.einsum("eki,eki->e", spokes, spokes) + 1e-300)
+
+
 def fitted_draft(
     points: Points, tetrahedra: np.ndarray, planes: list[Surface], walls: list[Surface]
 ) -> Draft:
@@ -87,19 +103,25 @@ def fitted_draft(
     return replace(draft, tetrahedra=np.where(is_positive, tetrahedra, tetrahedra[:, [0, 2, 1, 3]]))
 
 
-def project(points: Points, on: Bool[np.ndarray, "point surface"], surfaces: tuple) -> Points:
-    """Move each point, by about the shortest way, to where all of its surfaces meet."""
+def project(
+    points: Points, on: Bool[np.ndarray, "point surface"], surfaces: tuple[Surface, ...]
+) -> Points:
+    """Move each point, by about the shortest way, to where all of its surfaces meet.
+
+    The result is NaN where they do not meet nearby.
+    """
     points = points.copy()
     active = np.flatnonzero(on.any(axis=1))
     for _ in range(12):
-        values, normals = linearize(points[active], on[active], surfaces)
-        gram = normals @ normals.mT + 1e-10 * np.eye(len(surfaces))
-        steps = (normals.mT @ np.linalg.solve(gram, values[..., None]))[..., 0]
-        lengths = np.linalg.norm(steps, axis=1)
-        points[active] -= steps / np.maximum(1, lengths / 0.05)[:, None]
-        active = active[lengths > 1e-13]
+        distances, normals = linearize(points[active], on[active], surfaces)
+        is_off = np.abs(distances).max(axis=1) > 1e-13
+        active, distances, normals = active[is_off], distances[is_off], normals[is_off]
         if not len(active):
             break
+        gram = normals.mT @ normals + 1e-9 * np.eye(3)
+        steps = np.linalg.solve(gram, normals.mT @ distances[..., None])[..., 0]
+        points[active] -= steps / np.maximum(1, np.linalg.norm(steps, axis=1) / 0.05)[:, None]
+    points[active] = np.nan
     return points
 
 
@@ -127,8 +149,7 @@ def linearize(
         if len(rows):
             values = surface((points[rows, None] + stencil).reshape(-1, 3)).reshape(-1, 7)
             slopes = (values[:, 1:4] - values[:, 4:]) / (2 * step)
-            lengths = np.linalg.norm(slopes, axis=1)
-            lengths[lengths == 0] = np.inf
+            lengths = np.maximum(np.linalg.norm(slopes, axis=1), np.abs(values[:, 0])) + 1e-300
             distances[rows, index] = values[:, 0] / lengths
             normals[rows, index] = slopes / lengths[:, None]
     return distances, normals

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 from scipy.spatial import Delaunay
 
 Points = Float[np.ndarray, "point 2"]
@@ -24,7 +25,7 @@ def divide(curve: Callable[[np.ndarray], Points], spacing: Spacing) -> Points:
     return curve(np.interp(np.linspace(0, steps[-1], count + 1), steps, fine))
 
 
-def divide_line(start: np.ndarray, end: np.ndarray, spacing: Spacing) -> Points:
+def divide_line(start: ArrayLike, end: ArrayLike, spacing: Spacing) -> Points:
     return divide(lambda t: np.outer(1 - t, start) + np.outer(t, end), spacing)
 
 
@@ -53,12 +54,24 @@ def triangulate(
         excess = radii / spacing(centres) * is_clear(centres)
         if excess.max() < _LARGEST_CIRCUMRADIUS:
             break
-        points = np.vstack([points, centres[excess.argmax()]])
+        points = np.vstack([points, _far_apart(centres, radii, excess)])
     for _ in range(12):
         smooth = _centres_of_neighbours(points, spacing)
         moves = is_clear(smooth) & (np.arange(len(points)) >= len(fixed))
         points = np.where(moves[:, None], smooth, points)
     return points, _delaunay(points)
+
+
+def _far_apart(centres: Points, radii: np.ndarray, excess: np.ndarray) -> Points:
+    """The centres of the most oversized circles, as long as those circles do not overlap."""
+    chosen = []
+    for index in np.argsort(-excess.round(9), kind="stable"):
+        if excess[index] < max(_LARGEST_CIRCUMRADIUS, 0.7 * excess.max()):
+            break
+        gaps = np.linalg.norm(centres[chosen] - centres[index], axis=1) - radii[chosen]
+        if (gaps > radii[index]).all():
+            chosen.append(index)
+    return centres[chosen]
 
 
 def _delaunay(points: Points) -> Int[np.ndarray, "triangle 3"]:

@@ -21,3 +21,13 @@ def cylinder(direction: ArrayLike, radius: float) -> Surface:
 def plane(normal: ArrayLike, offset: float = 0.0) -> Surface:
     """Where `normal · x = offset`."""
     return lambda points: (points @ np.asarray(normal) - offset) / np.linalg.norm(normal)
+
+
+def octant_planes() -> list[Surface]:
+    """The faces of [0, ½]³."""
+    return [plane(normal, offset) for normal in np.eye(3) for offset in (0, 0.5)]
+
+
+def cell_face(axis: int) -> Surface:
+    """A face of the unit cell, and all its periodic copies."""
+    return lambda points: points[:, axis] - np.rint(points[:, axis])

@@ -1,0 +1,114 @@
+"""Cells from segmented images."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffbiot.cells import checks
+from diffbiot.cells.assemble import FLUID, SOLID, labelled_cell
+from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.fem.elements import HEXAHEDRON
+from diffbiot.geometry.cell import Cell
+
+_MOST_VALUES = 16
+
+
+def voxels(
+    array: ArrayLike,
+    *,
+    fluid: float | Sequence[float],
+    voxel_size: float | Sequence[float] = 1.0,
+    axes: str = "xyz",
+    mirror: bool | str = False,
+) -> Cell:
+    """A cell with one linear hexahedron for each voxel of a segmented image.
+
+    The fluid is region 2. The other values become regions 1, 3, 4 and so on, in increasing order.
+
+    Args:
+        array: Three-dimensional, with one value for each phase.
+        fluid: The value of the pores, or several.
+        voxel_size: The edge of a voxel in any unit, or its three edges along x, y and z.
+        axes: What the array's indices run along, in order: `xyz` for `array[x, y, z]`, and `zyx`
+            for a stack of pictures.
+        mirror: Append the mirror image along every axis, or along those named, as in `"xy"`. That
+            makes a scan periodic, and removes the couplings that the mirrors forbid.
+    """
+    spacing = [
+        checks.positive("voxel_size", s) for s in checks.one_or_three("voxel_size", voxel_size)
+    ]
+    if not isinstance(axes, str) or sorted(axes.lower()) != list("xyz"):
+        raise InputError(f"axes must hold x, y and z once each, as in 'zyx', not {axes!r}.")
+    if isinstance(mirror, bool | np.bool_):
+        mirror = "xyz" if mirror else ""
+    if not isinstance(mirror, str) or set(mirror.lower()) - set("xyz"):
+        raise InputError(f"mirror must be true, false or some axes, as in 'xy', not {mirror!r}.")
+    image = _as_image(array).transpose([axes.lower().index(axis) for axis in "xyz"])
+    doubled = [axis in mirror.lower() for axis in "xyz"]
+    cure = "Crop the image or take every second voxel; each mirror doubles the count."
+    checks.check_element_count(image.size * 2 ** sum(doubled), cure)
+
+    regions = _regions(image, fluid)
+    regions = np.pad(regions, [(0, n) for n in np.multiply(image.shape, doubled)], mode="symmetric")
+    _warn_of_seams(regions)
+    corners = np.add(regions.shape, 1)
+    points = np.indices(corners).reshape(3, -1).T * spacing
+    strides = np.array([corners[1] * corners[2], corners[2], 1])
+    first = strides @ np.indices(regions.shape).reshape(3, -1)
+    elements = first[:, None] + HEXAHEDRON.corners.astype(int) @ strides
+    return labelled_cell(points, elements, regions.ravel(), np.diag(points[-1]))
+
+
+def _as_image(array: ArrayLike) -> np.ndarray:
+    image = checks.as_array(array)
+    if image.dtype.kind not in "biuf":
+        raise InputError("The image must be an array of numbers, or of true and false.")
+    if image.ndim != 3 or not image.size:
+        raise InputError(
+            f"The image must have three dimensions, not the shape {image.shape}. Keep one channel "
+            "of a colour image, and stack a single picture as array[:, :, None]."
+        )
+    return image
+
+
+def _regions(image: np.ndarray, fluid: float | Sequence[float]) -> np.ndarray:
+    values, places = np.unique(image, return_inverse=True)
+    if not np.isfinite(values).all():
+        raise InputError("The image holds NaN or infinity. Give every voxel its phase's value.")
+    if len(values) > _MOST_VALUES:
+        raise InputError(
+            f"The image has {len(values):,} different values, and a segmented one at most "
+            f"{_MOST_VALUES}. Segment it first, as in `array > threshold`."
+        )
+    pores = checks.as_array(fluid).ravel()
+    if pores.dtype.kind == values.dtype.kind == "f":
+        pores = pores.astype(values.dtype)
+    if pores.dtype.kind not in "biuf" or not np.isin(pores, values).all():
+        raise InputError(
+            f"fluid must be among the image's values {values.tolist()}, not {fluid!r}."
+        )
+    is_solid = ~np.isin(values, pores)
+    if not is_solid.any():
+        raise InputError(f"With fluid={fluid!r} every voxel is fluid, which leaves no solid.")
+    ranks = np.cumsum(is_solid)
+    numbers = np.where(is_solid, np.where(ranks == 1, SOLID, FLUID + ranks - 1), FLUID)
+    return numbers[places].reshape(image.shape)
+
+
+def _warn_of_seams(regions: np.ndarray) -> None:
+    """In a periodic image the last slice leads to the first as each of the others to its next."""
+    seams = []
+    for axis, name in enumerate("xyz"):
+        changes = np.moveaxis(regions != np.roll(regions, -1, axis), axis, 0).mean(axis=(1, 2))
+        if changes[-1] > 1.5 * changes[:-1].max(initial=0) + 0.02:
+            seams.append(name)
+    if seams:
+        warnings.warn(
+            f"The image does not look periodic in {', '.join(seams)}: its opposite faces differ "
+            "more than any two neighbouring slices, which blocks pores and cuts the solid there. "
+            "If it is a scan, set mirror to true.",
+            DiffbiotWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,81 @@
+"""Solids made of struts or spheres."""
+
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+from scipy.optimize import brentq
+
+from diffbiot.cells import checks, surfaces
+from diffbiot.cells.assemble import cell_from_octant
+from diffbiot.cells.background import graded_ticks, octant_grid
+from diffbiot.cells.chamber import CHAMBERS
+from diffbiot.cells.curve import curve
+from diffbiot.cells.cut import fit
+from diffbiot.errors import InputError
+from diffbiot.geometry.cell import Cell
+
+
+def struts(
+    kind: str = "octet",
+    *,
+    porosity: float | None = None,
+    radius: float | None = None,
+    resolution: int = 3,
+    size: float = 1.0,
+) -> Cell:
+    """A lattice of round solid struts in fluid, with a joint at the cell's centre.
+
+    Args:
+        kind: `cubic` (along the axes), `bcc` (along the body diagonals) or `octet`.
+        porosity: The fluid's share of the volume; 0.7 unless this or `radius` is given.
+        radius: Of the struts, as a fraction of the edge.
+        resolution: From 1, the coarsest, to 16.
+        size: The length of the cube's edge, in any unit.
+    """
+    chamber = CHAMBERS[checks.choice("kind", kind, CHAMBERS)]
+    resolution, size = checks.resolution(resolution), checks.positive("size", size)
+    if radius is not None and porosity is not None:
+        raise InputError("Give the struts' radius or the porosity, not both: one fixes the other.")
+    limits = 0.01, round(0.95 * chamber.widest, 2)
+    why = f"Thicker {kind} struts all but close the windows between them."
+    if radius is None:
+        most, least = (1 - chamber.strut_fraction(limit) for limit in limits)
+        least, most = np.ceil(100 * least) / 100, np.floor(100 * most) / 100
+        porosity = checks.between(
+            "porosity", 0.7 if porosity is None else porosity, least, most, why
+        )
+        radius = _solve(chamber.strut_fraction, 1 - porosity, *limits)
+    radius = checks.between("radius", radius, *limits, f"It is a fraction of the edge. {why}")
+    draft = chamber.draft(radius, resolution)
+    return chamber.cell(draft, ~draft.inside, size)
+
+
+def spheres(solid_fraction: float = 0.3, *, resolution: int = 3, size: float = 1.0) -> Cell:
+    """A simple cubic array of solid spheres in fluid, with one at the cell's centre.
+
+    Args:
+        solid_fraction: Up to 0.51 the spheres float, so the drained stiffness is zero. From 0.55
+            to 0.93 they overlap, as if sintered.
+        resolution: From 1, the coarsest, to 16.
+        size: The length of the cube's edge, in any unit.
+    """
+    fraction = checks.between("solid_fraction", solid_fraction, 0.001, 0.93)
+    resolution, size = checks.resolution(resolution), checks.positive("size", size)
+    if 0.51 < fraction < 0.55:
+        raise InputError(
+            f"At a solid_fraction of {fraction:g} the spheres barely touch or miss (they meet at "
+            "0.5236), which no mesh resolves. Use at most 0.51 or at least 0.55."
+        )
+    radius = _solve(_sphere_fraction, fraction, 0, np.sqrt(0.5))
+    draft = fit(octant_grid([graded_ticks([radius], resolution)] * 3), [surfaces.sphere(radius)])
+    return cell_from_octant(curve(draft), ~draft.inside, size)
+
+
+def _sphere_fraction(radius: float) -> float:
+    cap = max(radius - 0.5, 0)
+    return np.pi * (4 / 3 * radius**3 - 2 * cap**2 * (3 * radius - cap))
+
+
+def _solve(fraction: Callable[[float], float], wanted: float, low: float, high: float) -> float:
+    return cast(float, brentq(lambda radius: fraction(radius) - wanted, low, high, xtol=1e-14))

@@ -1,0 +1,72 @@
+"""Triply periodic minimal surfaces, by their usual trigonometric approximations."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from diffbiot.cells import checks
+from diffbiot.cells.assemble import cell_from_nodes, cell_from_octant
+from diffbiot.cells.background import octant_grid, periodic_grid
+from diffbiot.cells.curve import curve
+from diffbiot.cells.cut import fit
+from diffbiot.cells.draft import Points
+from diffbiot.cells.implicit import check_resolved, even_samples
+from diffbiot.geometry.cell import Cell
+
+
+def _pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return first[0] * second[1] + first[1] * second[2] + first[2] * second[0]
+
+
+# Each takes the sines and the cosines of 2πx, 2πy and 2πz.
+_FORMULAS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "gyroid": _pairs,
+    "schwarz_p": lambda s, c: c.sum(axis=0),
+    "diamond": lambda s, c: s.prod(axis=0) + _pairs(s * c[[2, 0, 1]], c),
+    "iwp": lambda s, c: 2 * _pairs(c, c) - (c * c - s * s).sum(axis=0),
+    "neovius": lambda s, c: 3 * c.sum(axis=0) + 4 * c.prod(axis=0),
+}
+_MIRRORED = ("schwarz_p", "iwp", "neovius")
+
+
+def tpms(
+    kind: str = "gyroid",
+    *,
+    porosity: float = 0.5,
+    sheet: bool = False,
+    resolution: int = 3,
+    size: float = 1.0,
+) -> Cell:
+    """One period of a triply periodic minimal surface, thickened or offset to a given porosity.
+
+    Args:
+        kind: `gyroid`, `schwarz_p`, `diamond`, `iwp` or `neovius`.
+        porosity: The fluid's share of the volume.
+        sheet: Whether the solid is a wall about the surface, with a network of pores on each side.
+            Otherwise it is the network on one side.
+        resolution: From 1, the coarsest, to 16.
+        size: The length of the cube's edge, in any unit.
+    """
+    kind, sheet = checks.choice("kind", kind, _FORMULAS), checks.flag("sheet", sheet)
+    porosity = checks.between("porosity", porosity, 0.05, 0.95, "It is a fraction, not per cent.")
+    resolution, size = checks.resolution(resolution), checks.positive("size", size)
+
+    def field(points: Points) -> np.ndarray:
+        angles = 2 * np.pi * points.T
+        return _FORMULAS[kind](np.sin(angles), np.cos(angles))
+
+    samples = field(even_samples(2**19))
+    level = np.quantile(-np.abs(samples) if sheet else samples, porosity)
+    # A wall for each side of a sheet, so that no edge can step over it, however thin it is.
+    walls = [
+        lambda points, sign=sign: sign * field(points) - level for sign in (1, -1)[: 1 + sheet]
+    ]
+    count = resolution + 1 if kind in ("gyroid", "schwarz_p") else 3 * (resolution + 1) // 2
+    is_mirrored = kind in _MIRRORED
+    ticks = np.linspace(0, 0.5, count + 1)
+    draft = fit(octant_grid([ticks] * 3) if is_mirrored else periodic_grid(2 * count), walls)
+    nodes = curve(draft)
+    check_resolved(nodes, draft.inside, walls)
+    if is_mirrored:
+        return cell_from_octant(0.5 - nodes, draft.inside, size)
+    return cell_from_nodes(nodes, draft.inside, size)

@@ -1,0 +1,100 @@
+"""Cells that do not change along one axis: the slit, the pipe and the array of cylinders."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from diffbiot.cells import checks, plane, surfaces
+from diffbiot.cells.assemble import cell_from_octant
+from diffbiot.cells.curve import curve
+from diffbiot.cells.draft import Draft, Surface, fitted_draft
+from diffbiot.cells.sweep import density, sweep
+from diffbiot.geometry.cell import Cell
+
+_AXES = ("x", "y", "z")
+
+
+def slit(width: float = 0.2, *, normal: str = "z", resolution: int = 3, size: float = 1.0) -> Cell:
+    """A flat layer of fluid through the middle of a cube of solid.
+
+    Args:
+        width: As a fraction of the edge.
+        normal: The axis across the layer: `x`, `y` or `z`.
+        resolution: From 1, the coarsest, to 16.
+        size: The length of the cube's edge, in any unit.
+    """
+    half = checks.between("width", width, 0.01, 0.99, "It is a fraction of the cell's edge.") / 2
+    across = _AXES.index(checks.choice("normal", normal, _AXES))
+    resolution, size = checks.resolution(resolution), checks.positive("size", size)
+
+    layers = [
+        np.linspace(a, b, 1 + int(np.ceil(2 * (b - a) * resolution)))
+        for a, b in ((0, half), (half, 0.5))
+    ]
+    ticks = np.concatenate([layers[0], layers[1][1:]]), np.linspace(0, 0.5, resolution + 1)
+    section = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 2)
+    grid = np.arange(len(section)).reshape(len(ticks[0]), -1)
+    halves = [[grid[:-1, :-1], side, grid[1:, 1:]] for side in (grid[1:, :-1], grid[:-1, 1:])]
+    triangles = np.moveaxis(np.array(halves), 1, -1).reshape(-1, 3)
+    draft = _extrude(section, triangles, surfaces.plane((1, 0, 0), half), resolution)
+    return cell_from_octant(np.roll(curve(draft), across, axis=-1), draft.inside, size)
+
+
+def pipe(radius: float = 0.2, *, axis: str = "z", resolution: int = 3, size: float = 1.0) -> Cell:
+    """One round channel through the middle of a cube of solid.
+
+    Args:
+        radius: As a fraction of the edge.
+        axis: Along the channel: `x`, `y` or `z`.
+        resolution: From 1, the coarsest, to 16.
+        size: The length of the cube's edge, in any unit.
+    """
+    radius = checks.between("radius", radius, 0.01, 0.49, "It is a fraction of the cell's edge.")
+    return _round(radius, axis, resolution, size, is_pipe=True)
+
+
+def cylinders(
+    solid_fraction: float = 0.3, *, axis: str = "z", resolution: int = 3, size: float = 1.0
+) -> Cell:
+    """A square array of solid cylinders in fluid. They have stiffness only along their axis.
+
+    Args:
+        solid_fraction: The solid's share of the volume.
+        axis: Along the cylinders: `x`, `y` or `z`.
+        resolution: From 1, the coarsest, to 16.
+        size: The length of the cube's edge, in any unit.
+    """
+    why = "The cylinders touch at 0.785."
+    fraction = checks.between("solid_fraction", solid_fraction, 0.001, 0.75, why)
+    return _round(np.sqrt(fraction / np.pi), axis, resolution, size, is_pipe=False)
+
+
+def _round(radius: float, axis: str, resolution: int, size: float, is_pipe: bool) -> Cell:
+    """Mesh the eighth of the section in which x ≥ y ≥ 0, extrude it, and mirror it."""
+    along = _AXES.index(checks.choice("axis", axis, _AXES))
+    resolution, size = checks.resolution(resolution), checks.positive("size", size)
+
+    def spacing(points: plane.Points) -> np.ndarray:
+        to_wall = np.abs(np.hypot(*points.T) - radius)
+        sizes = np.minimum(1.4 * radius + 1.5 * to_wall, 0.6)
+        gaps = to_wall + 0.5 - points[:, 0]  # The flow and the stress crowd between neighbours.
+        return np.minimum(sizes, 0.05 + 2 * gaps) / density(resolution)
+
+    def arc(t: np.ndarray) -> plane.Points:
+        return radius * np.column_stack([np.cos(np.pi / 4 * t), np.sin(np.pi / 4 * t)])
+
+    start, end = arc(np.arange(2))
+    outline = np.array([(0, 0), start, (0.5, 0), (0.5, 0.5), end, (0, 0)])
+    sides = [plane.divide_line(*ends, spacing) for ends in pairwise(outline)]
+    section, triangles = plane.triangulate([plane.divide(arc, spacing), *sides], spacing)
+    draft = _extrude(section, triangles, surfaces.cylinder((0, 0, 1), radius), resolution)
+    nodes = curve(draft)
+    nodes = np.roll(np.concatenate([nodes, nodes[..., [1, 0, 2]]]), along + 1, axis=-1)
+    return cell_from_octant(nodes, np.tile(draft.inside == is_pipe, 2), size)
+
+
+def _extrude(section: plane.Points, triangles: np.ndarray, wall: Surface, layers: int) -> Draft:
+    vertices, positions, tetrahedra = sweep(triangles, np.full(len(section), layers))
+    points = np.column_stack([section[vertices], positions / 2])
+    planes = [*surfaces.octant_planes(), surfaces.plane((1, -1, 0))]
+    return fitted_draft(points, tetrahedra, planes, [wall])
