@@ -1,3 +1,27 @@
 import jax
+import pytest
+
+import diffbiot as db
 
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_configure(config):
+    """Share compiled code between test processes; compiling is most of the suite's time."""
+    jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".jax_cache"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+
+
+@pytest.fixture(scope="session")
+def tiny_cross():
+    return db.cells.cross(resolution=1)
+
+
+@pytest.fixture(scope="session")
+def tiny_homogenizer(tiny_cross):
+    return db.Homogenizer(tiny_cross, db.isotropic(1.0, 0.3))
+
+
+@pytest.fixture(scope="session")
+def tiny_box(tiny_cross):
+    return db.SplineBox(tiny_cross)

@@ -58,6 +58,15 @@ class Bernstein:
                 pending.append((owners, halves.reshape(len(owners), -1), depth + 1))
         return bounds
 
+    def bounding_matrix(self, depth: int) -> Float[np.ndarray, "node bound"]:
+        """Takes values at `nodes` to the distinct coefficients after `depth` halvings."""
+        matrix = self._from_values
+        for _ in range(depth):
+            matrix = matrix.reshape(-1, len(self.nodes)) @ self._to_children
+        matrix = matrix.reshape(len(self.nodes), -1)
+        fingerprints = np.random.default_rng(0).random(len(self.nodes)) @ matrix
+        return matrix[:, np.unique(fingerprints.round(9), return_index=True)[1]]
+
     @cached_property
     def _to_children(self) -> Float[np.ndarray, "node 8*node"]:
         places = in_parent(self._element, self.nodes)[0]

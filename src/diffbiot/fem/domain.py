@@ -1,0 +1,157 @@
+"""Integration over a set of elements, a batch at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from diffbiot.fem.elements import ELEMENT_OF_SIZE, Element
+from diffbiot.fem.quadrature import Rule, rule
+from diffbiot.solvers.sparse import add_at, take
+
+# On a CPU a batch's arrays should stay in cache; an accelerator needs enough work to fill it.
+_POINTS_PER_BATCH = {"cpu": 768, "accelerator": 131_072}
+
+
+def _cofactor(m: Any, i: int, j: int) -> Any:
+    return m[i - 2][j - 2] * m[i - 1][j - 1] - m[i - 2][j - 1] * m[i - 1][j - 2]
+
+
+def determinant(matrices: Any) -> Any:
+    """Of 3×3 matrices in the first two axes, from NumPy or JAX."""
+    return sum(matrices[0][j] * _cofactor(matrices, 0, j) for j in range(3))
+
+
+def invert(matrices: Any) -> Any:
+    """The inverses of 3×3 matrices in the first two axes, in the last two axes."""
+    xp, m = matrices.__array_namespace__(), [list(row) for row in matrices]
+    adjugate = xp.stack([_cofactor(m, j, i) for i in range(3) for j in range(3)], axis=-1)
+    return (adjugate / determinant(m)[..., None]).reshape(*matrices.shape[2:], 3, 3)
+
+
+class Mapped(NamedTuple):
+    """A batch of elements at their quadrature points. It holds NumPy or JAX arrays."""
+
+    rule: Rule
+    inverse: Float[Array, "element point 3 3"]
+    """∂ξ_r/∂y_j at [j, r]."""
+    weights: Float[Array, "element point"]
+    """The volume that each point stands for."""
+
+    @staticmethod
+    def of(corners: Any, quadrature: Rule, present: Any = 1.0) -> "Mapped":
+        """Map the reference element onto elements with these node positions."""
+        slopes = ELEMENT_OF_SIZE[corners.shape[1]].gradients(quadrature.points)
+        xp = corners.__array_namespace__()
+        jacobians = xp.einsum("qra,eaj->rjeq", slopes, corners, optimize=True)
+        weights = determinant(jacobians) * quadrature.weights * present
+        return Mapped(quadrature, invert(jacobians), weights)
+
+    def values(self, element: Element) -> Float[np.ndarray, "point node"]:
+        """The shape functions of `element`."""
+        return element.values(self.rule.points)
+
+    def gradients(self, element: Element) -> Float[Array, "element point node 3"]:
+        """Their gradients in space."""
+        slopes = element.gradients(self.rule.points)
+        xp: Any = self.inverse.__array_namespace__()
+        return xp.einsum("qra,eqjr->eqaj", slopes, self.inverse, optimize=True)
+
+
+class Target(NamedTuple):
+    """Where element contributions go: `index` names one of `count` rows for each."""
+
+    index: Int[Array, "batch element ..."]
+    count: int
+
+
+class Domain(eqx.Module):
+    """Elements in equal batches, so that memory does not grow with the mesh.
+
+    The last element is repeated, with no weight, to fill the last batch.
+    """
+
+    nodes: Int[Array, "batch element node"]
+    present: Float[Array, "batch element 1"]
+    degree: int = eqx.field(static=True)
+
+    def __init__(self, elements: Int[np.ndarray, "element node"], degree: int) -> None:
+        points = len(rule(ELEMENT_OF_SIZE[elements.shape[1]], degree).weights)
+        budget = _POINTS_PER_BATCH["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+        batches = -(-len(elements) * max(points, 4) // budget)
+        shape = (batches, -(-len(elements) // batches))
+        present = np.arange(np.prod(shape)) < len(elements)
+        self.present = jnp.asarray(present.reshape(*shape, 1).astype(float))
+        self.nodes = _in_batches(elements, shape)
+        self.degree = degree
+
+    @property
+    def geometry(self) -> Element:
+        return ELEMENT_OF_SIZE[self.nodes.shape[-1]]
+
+    @property
+    def rule(self) -> Rule:
+        return rule(self.geometry, self.degree)
+
+    def batched(self, indices: Int[np.ndarray, "element ..."]) -> Int[Array, "batch element ..."]:
+        """Arrange integers that belong to the elements as the elements are arranged."""
+        return _in_batches(indices, self.nodes.shape[:2])
+
+    def integrate(
+        self, points: Array, kernel: Callable[[Mapped, Any], Any], data: Any = None
+    ) -> Any:
+        """The sum of `kernel(mapped, data)` over the batches; `data` is a batched pytree."""
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def one(batch: tuple) -> Any:
+            return kernel(self._map(points, *batch[:2]), batch[2])
+
+        parts = lax.map(one, (self.nodes, self.present, data))
+        return jax.tree.map(lambda part: part.sum(axis=0), parts)
+
+    def volume(self, points: Array) -> Float[Array, ""]:
+        return self.integrate(points, lambda mapped, _: mapped.weights.sum())
+
+    def assemble(
+        self,
+        points: Array,
+        kernel: Callable[[Mapped, Any], Sequence[Array]],
+        targets: Sequence[Target],
+        data: Any = None,
+    ) -> list[Array]:
+        """Add each of the arrays that `kernel(mapped, data)` returns into its target.
+
+        An index equal to the target's count is discarded, as for a node that is held fixed.
+        """
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @jax.jit  # traced once, for the shapes and for the loop
+        def contributions(nodes: Array, present: Array, data: Any) -> Sequence[Array]:
+            return kernel(self._map(points, nodes, present), data)
+
+        def add(totals: list[Array], batch: tuple) -> tuple[list[Array], None]:
+            triples = zip(totals, batch[0], contributions(*batch[1:]), strict=True)
+            return [add_at(t, i.ravel(), c.reshape(-1, *t.shape[1:])) for t, i, c in triples], None
+
+        inputs = (self.nodes, self.present, data)
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+        zeros = [
+            jnp.zeros((target.count + 1, *part.shape[target.index.ndim - 1 :]))
+            for target, part in zip(targets, jax.eval_shape(contributions, *one), strict=True)
+        ]
+        totals, _ = lax.scan(add, zeros, ([target.index for target in targets], *inputs))
+        return [total[:-1] for total in totals]
+
+    def _map(self, points: Array, nodes: Array, present: Array) -> Mapped:
+        return Mapped.of(take(points, nodes), self.rule, present)
+
+
+def _in_batches(indices: np.ndarray, shape: tuple[int, ...]) -> Array:
+    filler = np.repeat(indices[-1:], np.prod(shape) - len(indices), axis=0)
+    filled = np.concatenate([indices, filler], dtype=np.int32)
+    return jnp.asarray(filled.reshape(*shape, *indices.shape[1:]))

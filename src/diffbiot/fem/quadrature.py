@@ -1,0 +1,51 @@
+"""Quadrature rules. All are fully symmetric, so no result depends on how nodes are numbered."""
+
+from itertools import permutations, product
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from diffbiot.fem.elements import Element
+
+
+class Rule(NamedTuple):
+    points: Float[np.ndarray, "point 3"]
+    weights: Float[np.ndarray, " point"]
+
+
+def _towards_corners(a: float) -> tuple[float, ...]:
+    return (a, a, a, 1 - 3 * a)
+
+
+def _towards_edges(a: float) -> tuple[float, ...]:
+    return (a, a, 0.5 - a, 0.5 - a)
+
+
+# By degree: barycentric orbits and the weight of each of their points. All weights are positive.
+_TETRAHEDRON_ORBITS = {
+    1: [(_towards_corners(0.25), 1.0)],
+    2: [(_towards_corners((5 - 5**0.5) / 20), 0.25)],
+    3: [
+        (_towards_corners(0.3281633025163817), 0.13621784253708735),
+        (_towards_corners(0.1080472498984286), 0.11378215746291265),
+    ],
+    5: [
+        (_towards_corners(0.3108859192633006), 0.11268792571801585),
+        (_towards_corners(0.09273525031089123), 0.07349304311636195),
+        (_towards_edges(0.04550370412564965), 0.04254602077708147),
+    ],
+}
+
+
+def rule(element: Element, degree: int) -> Rule:
+    """The smallest rule exact to that degree: total on a tetrahedron, per axis on a cube."""
+    if not element.is_simplex:
+        points, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+        return Rule(
+            np.array(list(product((points + 1) / 2, repeat=3))),
+            np.prod(list(product(weights / 2, repeat=3)), axis=1),
+        )
+    orbits = _TETRAHEDRON_ORBITS[min(d for d in _TETRAHEDRON_ORBITS if d >= degree)]
+    pairs = [(p[1:], w / 6) for orbit, w in orbits for p in sorted(set(permutations(orbit)))]
+    return Rule(*map(np.array, zip(*pairs, strict=True)))

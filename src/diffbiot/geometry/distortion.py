@@ -1,0 +1,63 @@
+"""Whether a moved mesh is still valid, and how distorted it is, in JAX."""
+
+from functools import cache
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from diffbiot.fem.domain import Domain, determinant
+from diffbiot.fem.elements import Element
+from diffbiot.geometry.bernstein import jacobian_basis
+from diffbiot.geometry.cell import Cell
+from diffbiot.geometry.topology import Topology
+from diffbiot.solvers.sparse import take
+
+_PERIODIC_TO = 1e-9  # of the cell's size
+
+
+@cache
+def _bounding_matrix(element: Element) -> np.ndarray:
+    return jacobian_basis(element).bounding_matrix(2 if element.is_simplex else 1)
+
+
+def sampled_jacobians(
+    element: Element, nodes: Float[Array, "element node 3"]
+) -> Float[Array, "element sample"]:
+    """Jacobian determinants at enough points of each element to fix them everywhere."""
+    slopes = element.gradients(jacobian_basis(element).nodes)
+    rows = jnp.einsum("qra,eaj->rjeq", slopes, nodes)
+    return determinant(rows)
+
+
+class MeshChecks(eqx.Module):
+    """The tests that every moved cell must pass."""
+
+    domain: Domain
+    originals: Int[Array, " point"]
+    shifts: Float[Array, "point 3"]
+
+    def __init__(self, topology: Topology) -> None:
+        self.domain = Domain(topology.elements, degree=1)
+        self.originals = jnp.asarray(topology.originals.astype(np.int32))
+        self.shifts = jnp.asarray(topology.shifts.astype(float))
+
+    def is_periodic(self, points: Array, lattice: Array, size: Array) -> Bool[Array, ""]:
+        """Whether paired points differ by whole periods. It serves velocities too."""
+        gaps = points - take(points, self.originals) - self.shifts @ lattice
+        return jnp.abs(gaps).max() <= _PERIODIC_TO * size + 1e-14 * jnp.abs(points).max()
+
+    def is_upright(self, cell: Cell) -> Bool[Array, ""]:
+        """Whether the Jacobian is certain to be positive everywhere inside every element.
+
+        The Bernstein bound passes no inverted element. It may fail one that is all but flat.
+        """
+        element = self.domain.geometry
+
+        def least(nodes: Array) -> Array:
+            jacobians = sampled_jacobians(element, take(cell.points, nodes))
+            return jnp.min(jacobians @ _bounding_matrix(element))
+
+        return jnp.all(lax.map(least, self.domain.nodes) > 0)

@@ -1,0 +1,222 @@
+"""The periodic B-spline map that deforms a cell."""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, ArrayLike, Float
+from scipy.interpolate import BSpline
+
+from diffbiot.errors import InputError
+from diffbiot.fem.precision import require_double_precision
+from diffbiot.geometry.cell import Cell, topology_of
+
+Design = Float[Array, " variable"]
+
+_MOST_CONTROL_POINTS = 40  # along an axis
+
+
+class Axis(NamedTuple):
+    """Clamped B-splines with equal segments on [0, 1]."""
+
+    segments: int
+    degree: int
+
+    @property
+    def count(self) -> int:
+        """Control points that are free: the last one repeats the first."""
+        return self.segments + self.degree - 1
+
+    @property
+    def knots(self) -> Float[np.ndarray, " knot"]:
+        return np.pad(np.linspace(0, 1, self.segments + 1), self.degree, mode="edge")
+
+    @property
+    def greville(self) -> Float[np.ndarray, " control"]:
+        """The control points of the identity map."""
+        return np.convolve(self.knots[1:-1], np.ones(self.degree) / self.degree, mode="valid")
+
+    def basis(self, at: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point count"]:
+        """The periodic basis functions."""
+        values = BSpline.design_matrix(at % 1, self.knots, self.degree).toarray()
+        values[:, 0] += values[:, -1]
+        return values[:, :-1]
+
+
+class SplineBox(eqx.Module):
+    """Maps a design vector to a deformed cell. The zero vector gives the cell itself.
+
+    The design has no units: it moves control points in fractions of the reference lattice. It
+    holds the periodic control points' shifts, in the order (i, j, k, direction); then 9 numbers
+    β, for the lattice `(I + β) @ cell.lattice`; then, with `rotation`, three angles in radians
+    about x, y and z, applied in that order. A rotation turns the shape but not the material.
+
+    Args:
+        segments: Along each axis.
+        degree: Of the B-splines.
+        margin: δ, by which the injectivity cones keep neighbouring control points apart.
+            The default is 0.06 / segments.
+    """
+
+    cell: Cell
+    _origin: Float[Array, "3"]
+    _fractions: Float[Array, "point 3"]
+    _bases: Float[Array, "3 point count"]
+    segments: int = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    margin: float = eqx.field(static=True)
+    rotation: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        cell: Cell,
+        segments: int = 3,
+        degree: int = 3,
+        *,
+        margin: float | None = None,
+        rotation: bool = False,
+    ) -> None:
+        require_double_precision()
+        for name, value in (("segments", segments), ("degree", degree)):
+            if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+                raise InputError(f"{name} must be a positive integer, not {value!r}.")
+        if segments + degree > _MOST_CONTROL_POINTS:
+            raise InputError(f"segments + degree may be at most {_MOST_CONTROL_POINTS}.")
+        self.cell, self.segments, self.degree = cell, int(segments), int(degree)
+        self.margin, self.rotation = 0.06 / segments if margin is None else float(margin), rotation
+        axis = Axis(self.segments, self.degree)
+        if not 0 < self.margin < axis.greville[1]:
+            raise InputError(
+                f"margin must be above 0 and below {axis.greville[1]:.4g}, the least spacing of "
+                f"the control points, not {self.margin:g}."
+            )
+        lattice = np.asarray(cell.lattice)
+        fractions = np.asarray(cell.points) @ np.linalg.inv(lattice)
+        corner = fractions.min(axis=0)
+        fractions -= corner
+        bases = [axis.basis(t) for t in fractions[topology_of(cell).originals].T]
+        self._origin, self._fractions, self._bases = jax.device_put(
+            (corner @ lattice, fractions, np.array(bases))
+        )
+
+    @property
+    def size(self) -> int:
+        """The length of a design vector."""
+        return 3 * self._axis.count**3 + 9 + 3 * self.rotation
+
+    def __call__(self, design: ArrayLike) -> Cell:
+        return _deform(self, self._checked(design))
+
+    def control_points(self, design: ArrayLike) -> Float[Array, "i j k 3"]:
+        """The control net in space, the repeated last layers included."""
+        design = self._checked(design)
+        return self._turned(self._origin + self._net(design) @ self.cell.lattice, design)
+
+    def slack(self, design: ArrayLike) -> Float[Array, " inequality"]:
+        """The distinct injectivity inequalities. The map is one-to-one if none is negative.
+
+        They are linear, and say that the step from a control point to the next along an axis
+        goes further along that axis, by `margin`, than along the other two together.
+        """
+        matrix, at_rest = cones(self)
+        entries = matrix.tocoo()
+        terms = entries.data * self._checked(design)[entries.col]
+        return jnp.asarray(at_rest).at[entries.row].add(terms)
+
+    @property
+    def _axis(self) -> Axis:
+        return Axis(self.segments, self.degree)
+
+    def _checked(self, design: ArrayLike) -> Design:
+        design = jnp.asarray(design, dtype=float)
+        if design.shape != (self.size,):
+            raise InputError(
+                f"This box takes a design of shape ({self.size},), not {design.shape}. "
+                "For a batch of designs, use jax.vmap."
+            )
+        return design
+
+    def _split(self, design: Any) -> tuple[Any, Any, Any]:
+        n = self._axis.count
+        end = 3 * n**3
+        return (
+            design[:end].reshape(n, n, n, 3),
+            design[end : end + 9].reshape(3, 3),
+            design[end + 9 :],
+        )
+
+    def _net(self, design: Design) -> Float[Array, "i j k 3"]:
+        shifts, stretch, _ = self._split(design)
+        rest = np.stack(np.meshgrid(*[self._axis.greville] * 3, indexing="ij"), axis=-1)
+        return rest + rest @ stretch + jnp.pad(shifts, [(0, 1)] * 3 + [(0, 0)], mode="wrap")
+
+    def _turned(self, vectors: Array, design: Design) -> Array:
+        for axis, angle in zip(np.eye(3), self._split(design)[2], strict=False):
+            along = np.outer(axis, axis)
+            turn = (
+                along
+                + jnp.cos(angle) * (np.eye(3) - along)
+                + jnp.sin(angle) * np.cross(axis, np.eye(3))
+            )
+            vectors = vectors @ turn
+        return vectors
+
+    # By identity, so that `jax.jit(box)` need not hash its arrays.
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # pyright: ignore[reportAssignmentType]
+
+    def __repr__(self) -> str:
+        return f"SplineBox(segments={self.segments}, degree={self.degree}, size={self.size})"
+
+
+@jax.jit
+def _deform(box: SplineBox, design: Design) -> Cell:
+    shifts, stretch, _ = box._split(design)
+    (first, second, third), fractions = jax.lax.optimization_barrier((box._bases, box._fractions))
+    lines = jnp.einsum("pij,ijkd->pkd", first[:, :, None] * second[:, None], shifts)
+    moves = jnp.einsum("pk,pkd->pd", third, lines) + fractions @ stretch
+    points, lattice = box.cell.points, box.cell.lattice
+    return box.cell.moved(
+        box._turned(points + moves @ lattice, design),
+        box._turned(lattice + stretch @ lattice, design),
+    )
+
+
+def net_steps(box: SplineBox) -> list[tuple[Any, Float[np.ndarray, " step"]]]:
+    """For each axis, the sparse map from a design to the change of every step between
+    neighbouring control points (three rows a step), and the length of those steps at rest."""
+    n, spacing = box._axis.count, np.diff(box._axis.greville)
+    same, ahead = sp.eye_array(n), sp.csr_array(np.roll(np.eye(n), 1, axis=1) - np.eye(n))
+    steps = []
+    for axis in range(3):
+        first, second, third = (ahead if other == axis else same for other in range(3))
+        periodic = sp.kron(sp.kron(sp.kron(first, second), third), sp.eye_array(3))
+        lengths = spacing[np.indices((n, n, n))[axis]].ravel()
+        stretch = sp.kron(lengths[:, None], sp.eye_array(3, box.size - 3 * n**3, k=3 * axis))
+        steps.append((sp.hstack([periodic, stretch], format="csr"), lengths))
+    return steps
+
+
+def cones(box: SplineBox) -> tuple[Any, Float[np.ndarray, " inequality"]]:
+    """The sparse matrix and the vector of `box.slack(z) == matrix @ z + vector`."""
+    matrices, slacks = [], []
+    for axis, (step, lengths) in enumerate(net_steps(box)):
+        normals = np.insert(np.array(list(product((1.0, -1.0), repeat=2))), axis, 1, axis=1)
+        matrices.append(sp.kron(sp.eye_array(len(lengths)), normals) @ step)
+        slacks.append(np.repeat(lengths, len(normals)) - box.margin)
+    return sp.vstack(matrices, format="csr"), np.concatenate(slacks)
+
+
+def insert_knots(
+    box: SplineBox, design: Float[np.ndarray, " variable"], finer: SplineBox
+) -> np.ndarray:
+    """The design that gives the same shape in `finer`, whose segments are a multiple of `box`'s."""
+    shifts, stretch, angles = box._split(np.asarray(design))
+    at = finer._axis.greville[:-1]
+    insertion = np.linalg.solve(finer._axis.basis(at), box._axis.basis(at))
+    shifts = np.einsum("ai,bj,ck,ijkd->abcd", *[insertion] * 3, shifts, optimize=True)
+    return np.concatenate([shifts.ravel(), stretch.ravel(), angles])

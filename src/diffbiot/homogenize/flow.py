@@ -1,0 +1,164 @@
+"""The Stokes cell problems: a unit force along each axis, with no slip on the pore wall.
+
+With the force f, the velocity ψ and the pressure π of each case, the density
+
+    ∇ψ_c : ∇ψ_d − π_c div ψ_d − π_d div ψ_c − f_c·ψ_d − f_d·ψ_c
+
+over the channels gives W = −|Y| K. The elements are Taylor and Hood's.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffbiot.fem.domain import Domain, Mapped
+from diffbiot.fem.elements import Element
+from diffbiot.fem.elliptic import Elliptic, Operator
+from diffbiot.fem.space import Constants, Layout, Space, with_held_row
+from diffbiot.geometry.topology import Topology
+from diffbiot.homogenize.pores import Channels
+from diffbiot.homogenize.stationary import CellProblem, Sample
+from diffbiot.solvers.krylov import Report, Stopping, minres
+from diffbiot.solvers.sparse import BlockMatrix, Vectors, take
+
+CASES = 3
+_LANES = 4  # an idle fourth case fills a vector register
+
+Fields = tuple[Vectors, Vectors]
+"""Velocity and pressure."""
+Forces = Float[Array, "3 case"]
+
+
+def _laplacian(mapped: Mapped, element: Element) -> Any:
+    gradients: Any = mapped.gradients(element)
+    weighted = gradients * mapped.weights[..., None, None]
+    xp = gradients.__array_namespace__()
+    return xp.einsum("eqaj,eqbj->eab", weighted, gradients, optimize=True)[..., None, None]
+
+
+class Flow(CellProblem):
+    """Its parameters are the forces; its fields are ψ and π."""
+
+    domain: Domain
+    velocity: Space
+    pressure: Space
+    elliptic: Elliptic
+    gradient: Layout
+    divergence: Layout
+    constants: Constants
+    directions: Float[Array, "rank 3"]
+
+    def __init__(self, topology: Topology, points: np.ndarray, channels: Channels) -> None:
+        elements, linear = topology.elements[channels.elements], topology.element.of_order(1)
+        domain = Domain(elements, degree=2 if topology.element.size == 4 else 5)
+
+        def linear_matrices(some: slice) -> np.ndarray:
+            return _laplacian(Mapped.of(points[elements[some]], domain.rule), linear)
+
+        corners = points[elements[:, : linear.size]]
+        self.domain = domain
+        self.velocity = Space(domain, channels.velocity)
+        self.pressure = Space(domain, channels.pressure)
+        self.elliptic = Elliptic(domain, channels.velocity, corners, linear_matrices)
+        self.gradient = Layout(domain, channels.velocity, channels.pressure)
+        self.divergence = Layout(domain, channels.pressure, channels.velocity)
+        self.constants = Constants(channels.pressure)
+        self.directions = jnp.asarray(channels.directions)
+
+    def forces(self, lattice: Float[Array, "3 3"]) -> Forces:
+        """The unit forces, projected on the directions in which the pores are open.
+
+        Across those a pressure balances the force. On curved elements it would do so only
+        nearly, and leave a small permeability where there is none.
+        """
+        if len(self.directions) == 3:
+            return jnp.eye(3)
+        open_ = self.directions @ lattice
+        return open_.T @ jnp.linalg.solve(open_ @ open_.T, open_)
+
+    @property
+    def indices(self) -> tuple[Array, Array]:
+        return self.velocity.nodes, self.pressure.nodes
+
+    def zeros(self) -> Fields:
+        return jnp.zeros((self.velocity.count, 3, _LANES)), jnp.zeros(
+            (self.pressure.count, 1, _LANES)
+        )
+
+    def pad(self, fields: Fields) -> Fields:
+        return with_held_row(fields[0][..., :CASES]), fields[1][:, 0, :CASES]
+
+    def sample(
+        self, mapped: Mapped, indices: tuple, parameters: Forces, padded: Fields
+    ) -> tuple[None, Sample]:
+        velocity, pressure = map(take, padded, indices)
+        gradient = jnp.einsum("eqaj,eaic->eqijc", mapped.gradients(self.velocity.element), velocity)
+        values = (
+            jnp.einsum("qa,eaic->eqic", mapped.values(self.velocity.element), velocity),
+            jnp.einsum("qa,eac->eqc", mapped.values(self.pressure.element), pressure),
+        )
+        return None, Sample(gradient, values, parameters)
+
+    @staticmethod
+    def density(properties: None, a: Sample, b: Sample) -> Float[Array, ""]:
+        (velocity_a, pressure_a), (velocity_b, pressure_b) = a.values, b.values
+        work = jnp.tensordot(a.gradient, b.gradient - pressure_b * np.eye(3))
+        return work - pressure_a * jnp.trace(b.gradient) - a.load @ velocity_b - b.load @ velocity_a
+
+    def assemble(self, points: Array, parameters: Forces) -> tuple["Stokes", Fields]:
+        def kernel(mapped: Mapped, _: None) -> list[Array]:
+            pressure = mapped.values(self.pressure.element)
+            weighted = mapped.gradients(self.velocity.element) * mapped.weights[..., None, None]
+            gradient = -jnp.einsum("eqai,qb->eabi", weighted, pressure)
+            return [
+                mapped.weights @ mapped.values(self.velocity.element),
+                mapped.weights @ pressure**2,
+                gradient[..., None],
+                gradient.swapaxes(1, 2)[..., None, :],
+                *(_laplacian(mapped, element) for element in self.elliptic.elements),
+            ]
+
+        parts = (self.velocity, self.pressure, self.gradient, self.divergence)
+        targets = [*(part.target for part in parts), *self.elliptic.targets]
+        volumes, mass, gradient, divergence, *viscous = self.domain.assemble(
+            points, kernel, targets
+        )
+        system = Stokes(
+            self.elliptic.operator(viscous),
+            self.gradient.matrix(gradient),
+            self.divergence.matrix(divergence),
+            mass[:, None, None],
+        )
+        forces = jnp.pad(parameters, [(0, 0), (0, _LANES - CASES)])
+        return system, (volumes[:, None, None] * forces, self.zeros()[1])
+
+    def iterate(
+        self, system: "Stokes", load: Fields, guess: Fields, stopping: Stopping
+    ) -> tuple[Fields, Report]:
+        load = (load[0], self.constants.remove(load[1]))
+        (velocity, pressure), report = minres(system, load, guess, stopping)
+        return (velocity, self.constants.remove(pressure)), report
+
+
+class Stokes(eqx.Module):
+    """The saddle-point matrix. The pressure's mass matrix stands in for its Schur complement."""
+
+    viscous: Operator
+    gradient: BlockMatrix
+    divergence: BlockMatrix
+    mass: Float[Array, "node 1 1"]
+
+    def multiply(self, vector: Fields) -> Fields:
+        velocity, pressure = vector
+        return self.viscous.multiply(
+            velocity
+        ) + self.gradient @ pressure, self.divergence @ velocity
+
+    def precondition(self, vector: Fields) -> Fields:
+        return self.viscous.precondition(vector[0]), vector[1] / self.mass
+
+    def divide_by_diagonal(self, vector: Fields) -> Fields:
+        return self.viscous.divide_by_diagonal(vector[0]), vector[1] / self.mass

@@ -1,0 +1,179 @@
+"""From a cell to its Biot coefficients."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from diffbiot.errors import InputError
+from diffbiot.fem.precision import require_double_precision
+from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.connectivity import has_voids
+from diffbiot.geometry.distortion import MeshChecks
+from diffbiot.geometry.topology import Topology
+from diffbiot.homogenize.biot import Biot
+from diffbiot.homogenize.core import Inputs, Problems, Solution, evaluate
+from diffbiot.homogenize.elasticity import Elasticity
+from diffbiot.homogenize.flow import Flow
+from diffbiot.homogenize.materials import Material, Solid, by_region, known_value
+from diffbiot.homogenize.pores import find_channels
+from diffbiot.homogenize.status import FAILURES
+from diffbiot.homogenize.voigt import from_voigt
+from diffbiot.solvers.guard import one_or_nan, one_or_raise
+from diffbiot.solvers.krylov import Stopping
+
+
+class Homogenizer(eqx.Module):
+    """The Biot coefficients of a cell and of any deformation of it.
+
+    Building one does the set-up that depends on the mesh alone. Calling it is a pure JAX function
+    of the points, the lattice and the materials; a new shape recompiles nothing.
+
+    Args:
+        cell: The reference cell.
+        solid: One material, or a dict of them by region number or name.
+        fluid_compressibility: γ, in 1/stress; 0 is incompressible.
+        order: Of the displacement, 1 or 2. Flow always has Taylor–Hood elements.
+        tolerance: The solvers' relative residual. Gradients have an error of about this size,
+            and values of about its square.
+        max_iterations: For each solver; reaching it is an error.
+
+    Example:
+        >>> homogenize = Homogenizer(cell, isotropic(young=1.0, poisson=0.3))
+        >>> homogenize(cell).permeability
+    """
+
+    _problems: Problems
+    _materials: tuple[Material, ...]
+    _compressibility: jax.Array
+    _stopping: Stopping
+    _topology: Topology = eqx.field(static=True)
+
+    def __init__(
+        self,
+        cell: Cell,
+        solid: Solid,
+        fluid_compressibility: float = 0.0,
+        order: int = 2,
+        *,
+        tolerance: float = 1e-8,
+        max_iterations: int = 5000,
+    ) -> None:
+        require_double_precision()
+        if not isinstance(cell, Cell):
+            raise InputError(f"Expected a Cell, from read_cell or diffbiot.cells, not {cell!r}.")
+        if order not in (1, 2):
+            raise InputError(f"order must be 1 or 2, not {order!r}.")
+        if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
+            raise InputError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
+        topology = self._topology = topology_of(cell)
+        self._materials = by_region(solid, topology)
+        self._compressibility = _compressibility(fluid_compressibility)
+        self._stopping = Stopping(_tolerance(tolerance), jnp.asarray(np.int32(max_iterations)))
+        try:
+            points = np.asarray(cell.points)
+            stiffnesses = np.array([from_voigt(np.asarray(m.stiffness)) for m in self._materials])
+        except jax.errors.TracerArrayConversionError:
+            raise InputError(
+                "Build the Homogenizer outside jit, grad and vmap. Inside them, call it with the "
+                "moved cell and with solid=."
+            ) from None
+
+        voids = has_voids(topology)
+        channels = None if voids else find_channels(topology)
+        with jax.ensure_compile_time_eval():
+            self._problems = Problems(
+                MeshChecks(topology),
+                Elasticity(topology, points, stiffnesses, int(order)),
+                channels and Flow(topology, points, channels),
+                has_pores=voids or bool(topology.fluid),
+                has_voids=voids,
+            )
+
+    def __call__(
+        self,
+        cell: Cell,
+        solid: Solid | None = None,
+        *,
+        fluid_compressibility: ArrayLike | None = None,
+    ) -> Biot:
+        """The coefficients of `cell`, with the materials given here or else at set-up.
+
+        An inverted element, a cell that is not periodic or a solve that does not converge raises
+        an error, under every JAX transformation too.
+        """
+        inputs = self._inputs(cell, solid, fluid_compressibility)
+        biot, status, *_ = evaluate(self._problems, inputs, self.cold_start(), self._stopping, True)
+        return _scaled(biot, one_or_raise(status, FAILURES))
+
+    def solve(
+        self,
+        cell: Cell,
+        solid: Solid | None = None,
+        *,
+        fluid_compressibility: ArrayLike | None = None,
+        state: Any = None,
+        tolerance: ArrayLike | None = None,
+    ) -> Solution:
+        """Like a call, but a failure is flagged in the result, and the solvers can start warm.
+
+        Args:
+            state: The `state` of an earlier solution on a similar shape, or `cold_start()`.
+            tolerance: Replaces the one given at set-up.
+        """
+        inputs = self._inputs(cell, solid, fluid_compressibility)
+        stopping = self._stopping
+        if tolerance is not None:
+            stopping = stopping._replace(tolerance=_tolerance(tolerance))
+        state = self.cold_start() if state is None else state
+        biot, status, *rest = evaluate(self._problems, inputs, state, stopping, False)
+        return Solution(_scaled(biot, one_or_nan(status)), status, *rest)
+
+    def cold_start(self) -> Any:
+        """The `state` to begin a loop or a `lax.scan` with."""
+        return self._problems.zeros()
+
+    def _inputs(self, cell: Cell, solid: Solid | None, compressibility: ArrayLike | None) -> Inputs:
+        require_double_precision()
+        if not isinstance(cell, Cell) or topology_of(cell) != self._topology:
+            raise InputError(
+                "This Homogenizer was built for another mesh. Give it the same cell, moved or "
+                "not, or build a new one."
+            )
+        if cell.points.ndim != 2:
+            raise InputError("This is a batch of cells. Use jax.vmap, or Homogenizer.map.")
+        return Inputs(
+            cell,
+            self._materials if solid is None else by_region(solid, self._topology),
+            self._compressibility if compressibility is None else _compressibility(compressibility),
+        )
+
+    # By identity, so that `jax.jit(homogenize)` need not hash its arrays.
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # pyright: ignore[reportAssignmentType]
+
+    def __repr__(self) -> str:
+        space = self._problems.elasticity.space
+        return f"Homogenizer({self._topology}, {3 * space.count} elastic unknowns)"
+
+
+@jax.jit
+def _scaled(biot: Biot, factor: ArrayLike) -> Biot:
+    return jax.tree.map(lambda coefficient: coefficient * factor, biot)
+
+
+def _compressibility(value: ArrayLike) -> jax.Array:
+    known = known_value(value, "fluid_compressibility")
+    if known is not None and known < 0:
+        raise InputError(f"fluid_compressibility must not be negative, but it is {known:g}.")
+    return jnp.asarray(value, dtype=float) if known is None else jnp.asarray(known)
+
+
+def _tolerance(value: ArrayLike) -> jax.Array:
+    known = known_value(value, "tolerance")
+    if known is not None and not 0 < known <= 1e-2:
+        raise InputError(f"tolerance must be above 0 and at most 0.01, not {known:g}.")
+    return jnp.asarray(value, dtype=float) if known is None else jnp.asarray(known)

@@ -1,0 +1,142 @@
+"""The solid's elastic materials."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from diffbiot.errors import InputError
+from diffbiot.fem.precision import require_double_precision
+from diffbiot.geometry.arguments import region_number
+from diffbiot.geometry.topology import Topology
+
+_VOLUMETRIC = np.outer([1.0, 1, 1, 0, 0, 0], [1.0, 1, 1, 0, 0, 0])
+_SHEAR = np.diag([2.0, 2, 2, 1, 1, 1])
+_SHEAR_ORDERS = {
+    "voigt": [0, 1, 2, 3, 4, 5],
+    "abaqus": [0, 1, 2, 5, 4, 3],
+    "sfepy": [0, 1, 2, 5, 4, 3],
+}
+_SYMMETRIC_TO = 1e-5  # of the largest entry: a table printed to six digits passes
+
+
+class Material(eqx.Module):
+    """A linear elastic solid. Make one with `isotropic` or `anisotropic`."""
+
+    stiffness: Float[Array, "6 6"]
+    """In the order 11, 22, 33, 23, 13, 12, acting on engineering shear strains."""
+
+
+Solid = Material | Mapping[Any, Material]
+"""One material, or one for each region by number or name."""
+
+
+def known_value(value: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarray | None:
+    """An argument as finite numbers, or None while JAX traces it."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):  # pyright: ignore
+        if jnp.shape(jnp.asarray(value)) == shape:
+            return None
+    else:
+        try:
+            array = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            pass
+        else:
+            if array.shape == shape and np.isfinite(array).all() and not isinstance(value, str):
+                return array
+    wanted = (
+        f"a {'×'.join(map(str, shape))} array of finite numbers" if shape else "a finite number"
+    )
+    raise InputError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def isotropic(young: ArrayLike = 1.0, poisson: ArrayLike = 0.3) -> Material:
+    """An isotropic solid, differentiable in Young's modulus and Poisson's ratio."""
+    require_double_precision()
+    e: Any = known_value(young, "Young's modulus (young)")
+    nu: Any = known_value(poisson, "Poisson's ratio (poisson)")
+    if e is not None and e <= 0:
+        raise InputError(f"Young's modulus (young) must be positive, not {e:g}.")
+    if nu is not None and not -1 < nu < 0.5:
+        raise InputError(
+            f"Poisson's ratio (poisson) must be above -1 and below 0.5, not {nu:g}. "
+            "For a nearly incompressible solid, use 0.49."
+        )
+    e, nu = young if e is None else e, poisson if nu is None else nu
+    shear = e / (2 * (1 + nu))
+    return Material(jnp.asarray(shear * (_SHEAR + 2 * nu / (1 - 2 * nu) * _VOLUMETRIC)))
+
+
+def anisotropic(
+    stiffness: Any, *, shear_order: Literal["voigt", "abaqus", "sfepy"] | str = "voigt"
+) -> Material:
+    """A solid with a symmetric positive definite 6×6 stiffness, differentiable in its entries.
+
+    Args:
+        stiffness: Plain tensor components, so that it acts on engineering shear strains.
+        shear_order: `"voigt"` for 23, 13, 12; `"abaqus"` or `"sfepy"` for 12, 13, 23.
+    """
+    require_double_precision()
+    order = _SHEAR_ORDERS.get(str(shear_order).lower())
+    if order is None:
+        raise InputError(
+            f"shear_order must be one of {', '.join(_SHEAR_ORDERS)}, not {shear_order!r}."
+        )
+    matrix: Any = known_value(stiffness, "The stiffness", (6, 6))
+    if matrix is None:
+        matrix = jnp.asarray(stiffness, dtype=float)
+    else:
+        _check_stiffness(matrix)
+    return Material(jnp.asarray((matrix + matrix.T)[np.ix_(order, order)] / 2))
+
+
+def _check_stiffness(matrix: Float[np.ndarray, "6 6"]) -> None:
+    skew = np.abs(matrix - matrix.T)
+    if skew.max() > _SYMMETRIC_TO * np.abs(matrix).max():
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        raise InputError(
+            f"The stiffness is not symmetric: row {i + 1}, column {j + 1} is {matrix[i, j]:g}, "
+            f"but row {j + 1}, column {i + 1} is {matrix[j, i]:g}. Give both triangles."
+        )
+    least, *_, greatest = np.linalg.eigvalsh(matrix + matrix.T) / 2
+    if least <= 1e-12 * greatest:
+        raise InputError(
+            f"The stiffness is not positive definite: its least eigenvalue is {least:g}. "
+            "Check the entries; every strain must store energy."
+        )
+
+
+def solid_regions(topology: Topology) -> list[int]:
+    return np.unique(topology.regions[~topology.is_fluid]).tolist()
+
+
+def by_region(solid: Solid, topology: Topology) -> tuple[Material, ...]:
+    """The material of each of `solid_regions`."""
+    regions = solid_regions(topology)
+    if isinstance(solid, Material):
+        return (solid,) * len(regions)
+    if not isinstance(solid, Mapping) or not all(isinstance(m, Material) for m in solid.values()):
+        raise InputError(
+            "The solid must be isotropic(...), anisotropic(...) or a dict of them by region, "
+            f"not {solid!r}."
+        )
+    present = sorted([*regions, *topology.fluid])
+    given = {region_number(key, present, topology.names): m for key, m in solid.items()}
+    if len(given) < len(solid):
+        raise InputError(
+            f"The materials {list(solid)} name one region twice. Give it one material."
+        )
+    if wet := sorted(set(given) & set(topology.fluid)):
+        raise InputError(
+            f"Region {wet[0]} is fluid, so it takes no material. The solid is {regions}."
+        )
+    if missing := [region for region in regions if region not in given]:
+        raise InputError(
+            f"Region {missing[0]} has no material. Give one for each of the solid regions "
+            f"{regions}, or name it as fluid if it is a pore."
+        )
+    return tuple(given[region] for region in regions)

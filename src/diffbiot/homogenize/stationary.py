@@ -1,0 +1,219 @@
+"""What the two cell problems share: coefficients that are stationary values of an energy.
+
+For load cases c and d, with fields u_c and u_d, let
+
+    W_cd(x, θ, u) = ∫ density(θ; u_c, u_d) dy,
+
+where x is the mesh's points, θ the problem's parameters, and the density is symmetric and
+bilinear in the two cases, their loads included. The fields solve ∂W_cc/∂u_c = 0, which makes
+every W_cd stationary in both of its fields. So
+
+- the error of W is the square of the solver's, and
+- dW = ∂W/∂x dx + ∂W/∂θ dθ: a first derivative needs no solve.
+
+The partial derivatives are not stationary. The rule below therefore takes the fields from
+`equilibrium`, which has a derivative of its own, and so derivatives of any order are right.
+"""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffbiot.fem.domain import Domain, Mapped, Target
+from diffbiot.homogenize.status import FAILURES, Status
+from diffbiot.solvers.guard import one_or_nan, one_or_raise
+from diffbiot.solvers.krylov import Report, Stopping, System, Vector
+
+
+class Sample(NamedTuple):
+    """A load case at one point. In a batch, element and point come first and the case last."""
+
+    gradient: Float[Array, "3 3"]
+    """∂u_i/∂y_j. Moving the mesh changes this and nothing else in a sample."""
+    values: Any
+    load: Any
+
+
+_BY_POINT = Sample(gradient=0, values=0, load=None)  # pyright: ignore[reportArgumentType]
+
+
+class CellProblem(eqx.Module):
+    """A linear problem on part of the cell, with several load cases."""
+
+    domain: eqx.AbstractVar[Domain]
+
+    @property
+    @abstractmethod
+    def indices(self) -> Any:
+        """The batched numbers that `sample` needs."""
+
+    @abstractmethod
+    def zeros(self) -> Vector:
+        """Fields that are zero, for a cold start."""
+
+    @abstractmethod
+    def pad(self, fields: Vector) -> Any:
+        """The fields as `sample` takes them, with the real load cases alone."""
+
+    @abstractmethod
+    def sample(
+        self, mapped: Mapped, indices: Any, parameters: Any, padded: Any
+    ) -> tuple[Any, Sample]:
+        """Each element's properties, and every case at every point of a batch."""
+
+    @staticmethod
+    @abstractmethod
+    def density(properties: Any, a: Sample, b: Sample) -> Float[Array, ""]:
+        """The energy density of two cases at one point."""
+
+    @abstractmethod
+    def assemble(self, points: Array, parameters: Any) -> tuple[System, Vector]:
+        """The matrix and the loads of ∂W_cc/∂u_c = 0."""
+
+    @abstractmethod
+    def iterate(
+        self, system: Any, load: Vector, guess: Vector, stopping: Stopping
+    ) -> tuple[Vector, Report]:
+        """Solve, leaving out the constants that the problem does not determine."""
+
+
+def _for_all_pairs(function: Any) -> Any:
+    """Lift `function(properties, a, b)` to a batch, giving [element, point, ..., c, d]."""
+    pairs = jax.vmap(jax.vmap(function, (None, None, -1), -1), (None, -1, None), -2)
+    at_points = jax.vmap(pairs, (None, _BY_POINT, _BY_POINT))
+    in_elements = jax.vmap(at_points, (0, _BY_POINT, _BY_POINT))
+    return lambda properties, sample: in_elements(properties, sample, sample)
+
+
+def energy(
+    problem: CellProblem, points: Array, parameters: Any, fields: Vector
+) -> Float[Array, "case case"]:
+    """W_cd for any fields."""
+    padded = problem.pad(fields)
+
+    def kernel(mapped: Mapped, indices: Any) -> Array:
+        densities = _for_all_pairs(problem.density)(
+            *problem.sample(mapped, indices, parameters, padded)
+        )
+        return jnp.tensordot(mapped.weights, densities)
+
+    total = problem.domain.integrate(points, kernel, problem.indices)
+    return (total + total.T) / 2
+
+
+def energy_slopes(
+    problem: CellProblem, points: Array, parameters: Any, fields: Vector
+) -> Float[Array, "point 3 case case"]:
+    """∂W_cd/∂x for all pairs of cases at once, by automatic differentiation of the density.
+
+    After a move y → y + V, gradients are ∇u P and volumes are divided by det P, where P is the
+    inverse of I + ∇V. JAX differentiates that in P at the identity, where dP = −∇V. It costs a
+    quarter of what reverse mode takes from the points, and serves any number of derivatives.
+    """
+    padded, identity, domain = problem.pad(fields), np.eye(3), problem.domain
+
+    def through_gradient(properties: Any, a: Sample, b: Sample) -> Array:
+        def moved(p: Array) -> Array:
+            return problem.density(properties, a._replace(gradient=a.gradient @ p), b)
+
+        return jax.grad(moved)(identity)
+
+    def kernel(mapped: Mapped, indices: Any) -> list[Array]:
+        sampled = problem.sample(mapped, indices, parameters, padded)
+        # The second case contributes the transpose of the first: hence the 2, and the mean below.
+        slopes = 2 * _for_all_pairs(through_gradient)(*sampled)
+        densities = _for_all_pairs(problem.density)(*sampled)
+        velocity_gradients = mapped.gradients(domain.geometry) * mapped.weights[..., None, None]
+        return [
+            jnp.einsum("eqaj,eqcd->eajcd", velocity_gradients, densities)
+            - jnp.einsum("eqal,eqjlcd->eajcd", velocity_gradients, slopes)
+        ]
+
+    (total,) = domain.assemble(points, kernel, [Target(domain.nodes, len(points))], problem.indices)
+    return (total + total.swapaxes(-1, -2)) / 2
+
+
+class Settings(eqx.Module):
+    """How to solve. Nothing here has a derivative."""
+
+    guess: Vector
+    stopping: Stopping
+    raises: bool = eqx.field(static=True)
+    """Whether a solve inside a derivative raises when it fails, or gives NaN."""
+
+
+def equilibrium(
+    problem: CellProblem, points: Array, parameters: Any, settings: Settings
+) -> tuple[Vector, Report]:
+    """The fields that make the energy stationary, differentiable to any order."""
+    system, load = problem.assemble(*lax.stop_gradient((points, parameters)))
+    return _equilibrium((points, parameters), (problem, system, load, settings))
+
+
+@eqx.filter_custom_jvp
+def _equilibrium(inputs: tuple, fixed: tuple) -> tuple[Vector, Report]:
+    problem, system, load, settings = fixed
+    return problem.iterate(system, load, settings.guess, settings.stopping)
+
+
+@_equilibrium.def_jvp
+def _equilibrium_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """The residual R = ½ ∂(tr W)/∂u stays zero, so ∂R/∂u du = −∂R/∂x dx − ∂R/∂θ dθ."""
+    inputs, (problem, system, _, settings) = primals
+    fields, report = _equilibrium(*primals)
+
+    def residual(inputs: tuple, fields: Vector) -> Vector:
+        return jax.grad(lambda u: jnp.trace(energy(problem, *inputs, u)) / 2)(fields)
+
+    def multiply(vector: Vector) -> Vector:  # differentiated, never evaluated
+        return jax.jvp(lambda u: residual(inputs, u), (problem.zeros(),), (vector,))[1]
+
+    def solve(_: Any, load: Vector) -> Vector:
+        solution, report = problem.iterate(system, load, problem.zeros(), settings.stopping)
+        status = jnp.where(report.converged, Status.OK, Status.DERIVATIVE_NOT_CONVERGED)
+        factor = one_or_raise(status, FAILURES) if settings.raises else one_or_nan(status)
+        return jax.tree.map(lambda x: x * factor, solution)
+
+    _, change = eqx.filter_jvp(lambda inputs: residual(inputs, fields), (inputs,), (tangents[0],))
+    if not jax.tree.leaves(tangents[0]):
+        change = problem.zeros()
+    motion = lax.custom_linear_solve(
+        multiply, jax.tree.map(jnp.negative, change), solve, symmetric=True
+    )
+    return (fields, report), (motion, Report(None, None))  # pyright: ignore[reportArgumentType]
+
+
+class Stationary(NamedTuple):
+    energy: Float[Array, "case case"]
+    fields: Vector
+    """For a warm start only: their derivative is taken as zero."""
+    report: Report
+
+
+@eqx.filter_custom_jvp
+def stationary_energy(
+    problem: CellProblem, points: Array, parameters: Any, settings: Settings
+) -> Stationary:
+    """Solve the problem and evaluate W."""
+    fields, report = equilibrium(problem, points, parameters, settings)
+    return Stationary(energy(problem, points, parameters, fields), fields, report)
+
+
+@stationary_energy.def_jvp
+def _stationary_energy_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (problem, points, parameters, _), (_, velocity, change, _) = primals, tangents
+    fields, report = equilibrium(*primals)
+    value = energy(problem, points, parameters, fields)
+    slope = jnp.zeros_like(value)
+    if velocity is not None:
+        slope += jnp.tensordot(velocity, energy_slopes(problem, points, parameters, fields))
+    if change is not None:
+        slope += jax.jvp(lambda p: energy(problem, points, p, fields), (parameters,), (change,))[1]
+    result = Stationary(value, lax.stop_gradient(fields), report)
+    return result, Stationary(slope, jax.tree.map(lambda _: None, fields), Report(None, None))  # pyright: ignore

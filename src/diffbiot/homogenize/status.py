@@ -1,0 +1,50 @@
+"""The ways in which an evaluation can fail."""
+
+from enum import IntEnum
+
+from diffbiot.errors import InputError, MeshError, SolverError
+
+
+class Status(IntEnum):
+    """The outcome of `Homogenizer.solve`."""
+
+    OK = 0
+    NOT_FINITE = 1
+    NOT_PERIODIC = 2
+    INVERTED = 3
+    BAD_MATERIAL = 4
+    ELASTICITY_NOT_CONVERGED = 5
+    FLOW_NOT_CONVERGED = 6
+    DERIVATIVE_NOT_CONVERGED = 7
+
+
+_CURE = (
+    "did not converge. Raise max_iterations or loosen tolerance (below 1e-13 is out of reach), "
+    "and look for badly distorted elements."
+)
+
+FAILURES: dict[int, tuple[type[Exception], str]] = {
+    Status.NOT_FINITE: (
+        MeshError,
+        "The cell's points or lattice are not finite (NaN or infinity). Check what moved them.",
+    ),
+    Status.NOT_PERIODIC: (
+        MeshError,
+        "The moved cell is not periodic: paired points must differ by whole periods. Move the "
+        "points on opposite faces alike, and give moved() the new lattice if it changed.",
+    ),
+    Status.INVERTED: (
+        MeshError,
+        "An element is inverted or flat: its Jacobian is not positive everywhere. "
+        "Deform the cell less, or start from a finer mesh.",
+    ),
+    Status.BAD_MATERIAL: (
+        InputError,
+        "A material is impossible: a stiffness must be finite and positive definite (Young's "
+        "modulus above 0, Poisson's ratio between -1 and 0.5), and the fluid's compressibility "
+        "must not be negative.",
+    ),
+    Status.ELASTICITY_NOT_CONVERGED: (SolverError, f"The elastic cell problem {_CURE}"),
+    Status.FLOW_NOT_CONVERGED: (SolverError, f"The Stokes cell problem {_CURE}"),
+    Status.DERIVATIVE_NOT_CONVERGED: (SolverError, f"A solve for a higher derivative {_CURE}"),
+}

@@ -1,0 +1,30 @@
+"""Between tensors and Voigt matrices, in the order 11, 22, 33, 23, 13, 12.
+
+Entries are plain tensor components, so a stiffness matrix acts on engineering shear strains.
+"""
+
+from typing import TypeVar
+
+import numpy as np
+from jaxtyping import Array
+
+Tensor = TypeVar("Tensor", Array, np.ndarray)
+
+LABELS = ("11", "22", "33", "23", "13", "12")
+_ROW, _COLUMN = np.array([[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]])
+_INDEX = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+
+UNIT_STRAINS = np.eye(6)[:, _INDEX] * (1 + np.eye(3)) / 2
+"""The six strain tensors whose engineering components are the unit vectors, shape (6, 3, 3)."""
+
+
+def to_voigt(tensor: Tensor) -> Tensor:
+    """(3, 3) to (6,), or (3, 3, 3, 3) to (6, 6)."""
+    packed = tensor[_ROW, _COLUMN]
+    return packed if tensor.ndim == 2 else packed[:, _ROW, _COLUMN]
+
+
+def from_voigt(matrix: Tensor) -> Tensor:
+    """(6,) to (3, 3), or (6, 6) to (3, 3, 3, 3)."""
+    tensor = matrix[_INDEX]
+    return tensor if matrix.ndim == 1 else tensor[:, :, _INDEX]

@@ -1,0 +1,90 @@
+"""The set-up of smoothed-aggregation multigrid, done once on the host."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float
+from pyamg.aggregation import fit_candidates, standard_aggregation
+
+from diffbiot.solvers.multigrid import DAMPING, Correction, Cycle, Dense
+from diffbiot.solvers.sparse import BlockDiagonal, BlockMatrix
+
+Sparse = Any
+
+DENSE_LIMIT = 800
+"""Unknowns that are inverted outright."""
+
+_STRONG = 0.02  # weaker couplings, as between a stiff and a soft solid, join no aggregate
+
+
+def dense_inverse(matrix: Sparse) -> Dense:
+    """The pseudo-inverse, which leaves out the rigid motions."""
+    diagonal = matrix.diagonal()
+    scale = np.where(diagonal > 1e-14 * diagonal.max(), diagonal, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(matrix.toarray() * np.outer(scale, scale))
+    kept = values > 1e-10
+    half = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    return Dense(jnp.asarray(half @ half.T))
+
+
+def coarsen(
+    matrix: Sparse, modes: Float[np.ndarray, "node component mode"], near: Sparse
+) -> Correction:
+    """The levels below `matrix`.
+
+    `modes` are its motions of least energy. Only nodes that are neighbours in the graph `near`
+    share an aggregate.
+    """
+    nodes, size, mode_count = modes.shape
+    aggregates = _aggregate(_strong_couplings(matrix, size).multiply(near))
+    tentative, coarse_modes = fit_candidates(aggregates, modes.reshape(-1, mode_count))
+    smoother = _block_diagonal(_damped_jacobi(matrix, size))
+    prolongation = sp.csr_array(tentative) - smoother @ (matrix @ sp.csr_array(tentative))
+    coarse = sp.csr_array(prolongation.T @ matrix @ prolongation)
+
+    if coarse.shape[0] <= DENSE_LIMIT or aggregates.shape[1] > nodes / 2:  # pyright: ignore
+        solver = dense_inverse(coarse)
+    else:
+        coarse_near = (aggregates.T @ near.astype(float) @ aggregates) != 0
+        solver = Cycle(
+            BlockMatrix.from_scipy(coarse, (mode_count, mode_count)),
+            BlockDiagonal(jnp.asarray(_damped_jacobi(coarse, mode_count))),
+            coarsen(coarse, coarse_modes.reshape(-1, mode_count, mode_count), coarse_near),
+            jnp.asarray(np.float64(1)),
+        )
+    return Correction(
+        BlockMatrix.from_scipy(prolongation.T, (mode_count, size)),
+        solver,
+        BlockMatrix.from_scipy(prolongation, (size, mode_count)),
+    )
+
+
+def _aggregate(graph: Sparse) -> Sparse:
+    graph = sp.csr_array(graph)
+    graph.eliminate_zeros()
+    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    return standard_aggregation(graph)[0]
+
+
+def _strong_couplings(matrix: Sparse, size: int) -> Sparse:
+    blocks: Sparse = sp.bsr_array(matrix, blocksize=(size, size))
+    norms = sp.csr_array((np.linalg.norm(blocks.data, axis=(1, 2)), blocks.indices, blocks.indptr))
+    scale = sp.diags_array(np.maximum(norms.diagonal(), 1e-300) ** -0.5)
+    return (scale @ norms @ scale) > _STRONG
+
+
+def _damped_jacobi(matrix: Sparse, size: int) -> Float[np.ndarray, "node size size"]:
+    rows = np.arange(matrix.shape[0]).reshape(-1, size)
+    entries = matrix[np.repeat(rows, size, axis=1).ravel(), np.tile(rows, size).ravel()]
+    inverse = np.linalg.pinv(entries.reshape(-1, size, size), rcond=1e-10, hermitian=True)
+    jacobi, x = _block_diagonal(inverse), np.random.default_rng(0).normal(size=rows.size)
+    for _ in range(15):
+        x = jacobi @ (matrix @ (x / np.linalg.norm(x)))
+    return inverse * (DAMPING / np.linalg.norm(x))
+
+
+def _block_diagonal(blocks: Float[np.ndarray, "node size size"]) -> Sparse:
+    count = np.arange(len(blocks) + 1)
+    return sp.bsr_array((blocks, count[:-1], count)).tocsr()

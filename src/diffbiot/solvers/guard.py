@@ -1,0 +1,55 @@
+"""Turning a failure that is data into an error, under any JAX transformation."""
+
+import os
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+Failures = Mapping[int, tuple[type[Exception], str]]
+
+
+def one_or_nan(status: Int[Array, ""]) -> Float[Array, ""]:
+    """A factor that spoils a result, and its derivatives, unless `status` is zero."""
+    return jnp.where(status == 0, 1.0, jnp.nan)
+
+
+def one_or_raise(status: Int[Array, ""], failures: Failures) -> Float[Array, ""] | float:
+    """A factor of 1, or the error of `failures` that a non-zero `status` names.
+
+    Multiply results by it. A check on the value alone is pruned along with that value under
+    `jit(grad)`; a factor is part of every derivative too.
+
+    Like Equinox's run-time errors it gives NaN, with no callback, if `EQX_ON_ERROR=nan`. It is
+    not built on them because they cannot say which member of a batch failed.
+    """
+
+    def report(codes: np.ndarray) -> np.ndarray:
+        codes = np.asarray(codes)
+        if not codes.any():
+            return np.ones(codes.shape)
+        first, *others = (i[0] if len(i) == 1 else tuple(i) for i in np.argwhere(codes).tolist())
+        error, message = failures[int(codes[first])]
+        if codes.ndim:
+            also = f" (and {', '.join(map(str, others[:10]))})" if others else ""
+            message = f"At index {first} of the batch{also}: {message}"
+        raise error(message)
+
+    try:
+        code = int(status)
+    except jax.errors.ConcretizationTypeError:
+        pass
+    else:
+        return float(report(np.array(code)))
+    if os.environ.get("EQX_ON_ERROR") == "nan":
+        return one_or_nan(status)
+    scalar = jax.ShapeDtypeStruct((), jnp.float64)
+    return lax.cond(
+        unvmap_any(status != 0),
+        lambda: jax.pure_callback(report, scalar, status, vmap_method="expand_dims"),
+        lambda: jnp.ones(()),
+    )

@@ -1,0 +1,184 @@
+"""Conjugate gradients and MINRES for several load cases at once.
+
+A vector is a pytree of arrays whose last axis is the case. A case has converged when its
+preconditioned residual `r·M⁻¹r`, which estimates the energy of the error, is below `tolerance²`
+times its own energy. That test has no units and is the same from a cold and a warm start.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+Vector = Any
+PerCase = Float[Array, " case"]
+
+_ROUNDING = 1e-15  # iterating below this gains nothing
+_DRIFT_ALLOWANCE = 10.0  # how far the true residual may exceed the tolerance
+
+
+class System(Protocol):
+    """A symmetric matrix with positive definite approximations of its inverse."""
+
+    def multiply(self, vector: Vector) -> Vector: ...
+    def precondition(self, vector: Vector) -> Vector: ...
+    def divide_by_diagonal(self, vector: Vector) -> Vector: ...
+
+
+class Stopping(NamedTuple):
+    tolerance: Float[Array, ""]
+    max_iterations: Int[Array, ""]
+
+
+class Report(NamedTuple):
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+
+
+def dot(a: Vector, b: Vector) -> PerCase:
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return sum((jnp.sum(x * y, axis=(0, 1)) for x, y in pairs), start=jnp.zeros(()))
+
+
+def _combine(*terms: tuple[Any, Vector]) -> Vector:
+    """The sum of factor × vector over the pairs given."""
+    factors, vectors = zip(*terms, strict=True)
+    return jax.tree.map(lambda *xs: sum(f * x for f, x in zip(factors, xs, strict=True)), *vectors)
+
+
+def _ratio(top: Array | float, bottom: Array, wanted: Array) -> PerCase:
+    return jnp.where(wanted, top / jnp.where(wanted, bottom, 1), 0)
+
+
+def _run(
+    method: Callable[..., tuple[Vector, Array, Array]],
+    system: System,
+    load: Vector,
+    guess: Vector,
+    stopping: Stopping,
+) -> tuple[Vector, Report]:
+    size = dot(load, system.divide_by_diagonal(load))
+    # A load that is only rounding error need not be balanced, so it may have no solution.
+    is_real = ~(size <= 1e-26 * size.max())
+    load, guess = _combine((is_real, load)), _combine((is_real, guess))
+
+    def target(solution: Vector, tolerance: Array) -> PerCase:
+        # The floor serves a cold start, and a saddle point whose energy happens to vanish.
+        return tolerance**2 * jnp.maximum(jnp.abs(dot(load, solution)), 1e-3 * size)
+
+    def residual_of(solution: Vector) -> Vector:
+        return _combine((1, load), (-1, system.multiply(solution)))
+
+    def is_open(error: PerCase, solution: Vector) -> Bool[Array, " case"]:
+        return jnp.abs(error) > target(solution, jnp.maximum(stopping.tolerance, _ROUNDING))
+
+    solution, error, iterations = method(
+        system, guess, residual_of(guess), is_open, stopping.max_iterations
+    )
+    # The recurrences can drift from the truth, so the verdict also looks at the true residual.
+    residual = residual_of(solution)
+    true_error = dot(residual, system.divide_by_diagonal(residual))
+    error = jnp.maximum(jnp.abs(error), true_error / _DRIFT_ALLOWANCE**2)
+    return solution, Report(jnp.all(error <= target(solution, stopping.tolerance)), iterations)
+
+
+def conjugate_gradients(
+    system: System, load: Vector, guess: Vector, stopping: Stopping
+) -> tuple[Vector, Report]:
+    """Solve a positive semi-definite system."""
+    return _run(_conjugate_gradients, system, load, guess, stopping)
+
+
+def minres(
+    system: System, load: Vector, guess: Vector, stopping: Stopping
+) -> tuple[Vector, Report]:
+    """Solve a symmetric indefinite system."""
+    return _run(_minres, system, load, guess, stopping)
+
+
+def _conjugate_gradients(
+    system: System, x: Vector, r: Vector, is_open: Callable[..., Array], limit: Array
+) -> tuple[Vector, Array, Array]:
+    def step(state: tuple) -> tuple:
+        x, r, direction, last_error, was_open, count = state
+        z = system.precondition(r)
+        error = dot(r, z)
+        open_ = was_open & is_open(error, x)
+        direction = _combine((1, z), (_ratio(error, last_error, open_), direction))
+        image = system.multiply(direction)
+        length = _ratio(error, dot(direction, image), open_)
+        x, r = _combine((1, x), (length, direction)), _combine((1, r), (-length, image))
+        return x, r, direction, error, open_, count + 1
+
+    unknown = jnp.full(dot(r, r).shape, jnp.inf)
+    start = (x, r, jax.tree.map(jnp.zeros_like, r), unknown, unknown > 0, jnp.zeros_like(limit))
+    x, _, _, error, _, count = lax.while_loop(lambda s: s[4].any() & (s[5] < limit), step, start)
+    return x, error, count
+
+
+def _minres(
+    system: System, x: Vector, r: Vector, is_open: Callable[..., Array], limit: Array
+) -> tuple[Vector, Array, Array]:
+    """Paige and Saunders' method: Lanczos vectors `v`, and Givens rotations on their tridiagonal.
+
+    The loop starts one step early, on zero vectors, so that it holds the only copy of the
+    preconditioner and compiles in half the time.
+    """
+
+    def step(s: dict) -> dict:
+        first = s["count"] == 0
+        z_next = system.precondition(s["v_next"])
+        norm = jnp.sqrt(dot(s["v_next"], z_next))  # NaN if the preconditioner is indefinite
+        moving = s["open"] & ~first
+
+        (cos_old, sin_old), (cos, sin) = s["rotations"]
+        pivot = cos * s["diagonal"] - cos_old * sin * s["norm"]
+        above = sin * s["diagonal"] + cos_old * cos * s["norm"]
+        inverse = _ratio(1.0, jnp.hypot(pivot, norm), moving)
+        rotation = (jnp.where(first, 1.0, pivot * inverse), norm * inverse)
+        w_old, w = s["w"]
+        w_next = _combine(
+            (inverse, s["z"]), (-inverse * above, w), (-inverse * sin_old * s["norm"], w_old)
+        )
+        x = _combine((1, s["x"]), (rotation[0] * s["residual"], w_next))
+        residual = jnp.where(moving, -rotation[1] * s["residual"], s["residual"])
+        residual = jnp.where(first, norm, residual)
+        open_ = s["open"] & is_open(residual**2, x)
+
+        scale = _ratio(1.0, norm, open_)
+        v, z = _combine((scale, s["v_next"])), _combine((scale, z_next))
+        image = system.multiply(z)
+        diagonal = dot(z, image)
+        return {
+            "x": x,
+            "v": v,
+            "v_next": _combine((1, image), (-diagonal, v), (-norm * open_, s["v"])),
+            "z": z,
+            "w": (w, w_next),
+            "diagonal": diagonal,
+            "norm": norm,
+            "rotations": ((cos, sin), rotation),
+            "residual": residual,
+            "open": open_,
+            "count": s["count"] + 1,
+        }
+
+    nothing, zero = jax.tree.map(jnp.zeros_like, r), jnp.zeros_like(dot(r, r))
+    start = {
+        "x": x,
+        "v": nothing,
+        "v_next": r,
+        "z": nothing,
+        "w": (nothing, nothing),
+        "diagonal": zero,
+        "norm": zero,
+        "rotations": ((zero + 1, zero), (zero + 1, zero)),
+        "residual": zero,
+        "open": zero == 0,
+        "count": jnp.zeros_like(limit),
+    }
+    end = lax.while_loop(lambda s: s["open"].any() & (s["count"] < limit), step, start)
+    return end["x"], jnp.where(end["count"] > 0, end["residual"] ** 2, jnp.inf), end["count"]

@@ -1,0 +1,101 @@
+"""Sparse matrices of small dense blocks, laid out for a fast product under XLA.
+
+Rows are cut into slices of equal width. The product is then one fused loop that reads each block
+once and applies it to all load cases, which sit side by side in the last axis, followed by a sum
+of each row's slices.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Float, Int
+
+Vectors = Float[Array, "node component case"]
+
+_WIDEST_SLICE = 8
+_SLICE_OVERHEAD = 2  # what summing a slice costs, in blocks
+
+
+def take(array: Array, indices: Array) -> Array:
+    """`array[indices]`, without the bounds handling that stops XLA from vectorizing."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(array: Array, indices: Array, values: Array) -> Array:
+    """The counterpart of `take`, which adds `values` to `array[indices]`."""
+    return array.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Pattern(eqx.Module):
+    """Where the blocks of a matrix are."""
+
+    rows: Int[Array, " slice"]
+    columns: Int[Array, "slice width"]
+    row_count: int = eqx.field(static=True)
+
+
+def slice_rows(matrix: Any) -> tuple[Pattern, Int[np.ndarray, " entry"]]:
+    """The pattern of a CSR or BSR matrix, and the place of each entry in its flattened slices."""
+    lengths = np.diff(matrix.indptr)
+
+    def slices_of(width: int) -> np.ndarray:
+        return np.maximum(-(-lengths // width), 1)
+
+    widths = range(1, _WIDEST_SLICE + 1)
+    width = min(widths, key=lambda w: slices_of(w).sum() * (w + _SLICE_OVERHEAD))
+    slices = slices_of(width)
+    first = (np.cumsum(slices) - slices) * width
+    places = np.repeat(first - matrix.indptr[:-1], lengths) + np.arange(lengths.sum())
+    columns = np.zeros(slices.sum() * width, dtype=np.int32)
+    columns[places] = matrix.indices
+    rows = np.repeat(np.arange(len(lengths), dtype=np.int32), slices)
+    return Pattern(jnp.asarray(rows), jnp.asarray(columns.reshape(-1, width)), len(lengths)), places
+
+
+class BlockMatrix(eqx.Module):
+    """A sparse matrix. `matrix @ vectors` applies it to every case at once."""
+
+    pattern: Pattern
+    blocks: Float[Array, "slice width out in"]
+
+    @staticmethod
+    def from_scipy(matrix: Any, block_shape: tuple[int, int]) -> "BlockMatrix":
+        matrix = sp.bsr_array(sp.csr_array(matrix), blocksize=block_shape)
+        pattern, places = slice_rows(matrix)
+        blocks = np.zeros((pattern.columns.size, *block_shape))
+        blocks[places] = matrix.data
+        return BlockMatrix(
+            pattern, jnp.asarray(blocks.reshape(*pattern.columns.shape, *block_shape))
+        )
+
+    def __matmul__(self, vectors: Vectors) -> Vectors:
+        slices, width, outputs, inputs = self.blocks.shape
+        stacked = vectors.reshape(
+            len(vectors), inputs, -1
+        )  # a scalar matrix acts on each component
+        # XLA fuses a gather only if each value that it yields is used once, so the row is
+        # gathered anew for each output. Any shorter way to write this is ten times slower.
+        product = jnp.zeros(())
+        for k in range(width):
+            columns = jnp.broadcast_to(self.pattern.columns[:, k, None], (slices, outputs))
+            for j in range(inputs):
+                product += self.blocks[:, k, :, j, None] * take(stacked[:, j], columns)
+        if slices > self.pattern.row_count:
+            total = jnp.zeros((self.pattern.row_count, *product.shape[1:]))
+            product = add_at(total, self.pattern.rows, product)
+        return product.reshape(self.pattern.row_count, -1, vectors.shape[-1])
+
+
+class BlockDiagonal(eqx.Module):
+    """One block for each node."""
+
+    blocks: Float[Array, "node out in"]
+
+    def __matmul__(self, vectors: Vectors) -> Vectors:
+        size = self.blocks.shape[-1]
+        if size == 1:
+            return self.blocks * vectors
+        return sum((self.blocks[:, :, j, None] * vectors[:, None, j] for j in range(size)), start=0)  # pyright: ignore[reportReturnType]
