@@ -121,12 +121,13 @@ def test_a_spherical_pore_in_every_format(order, tmp_path):
     for name, options in FORMATS.items():
         cell = read_cell(save(tmp_path / name, **options), fluid=2)
         assert porosity(cell) == pytest.approx(4 / 3 * np.pi * 0.3**3, rel=[0.2, 0.003][order - 1])
-    solid = cell.regions == 1
     write_cell(cell, tmp_path / "ours.msh")
     gmsh.clear()
     gmsh.open(str(tmp_path / "ours.msh"))
-    volumes = gmsh.model.mesh.getElementQualities(np.flatnonzero(solid) + 1, "volume")
-    assert volumes.sum() == pytest.approx(1 - porosity(cell))
+    (kind,) = gmsh.model.mesh.getElementTypes()
+    at, weights = gmsh.model.mesh.getIntegrationPoints(kind, "Gauss4")
+    determinants = gmsh.model.mesh.getJacobians(kind, at, tag=2)[1].reshape(-1, len(weights))
+    assert (determinants @ weights).sum() == pytest.approx(porosity(cell))
 
 
 def test_jacobians_of_curved_elements_agree_with_gmsh():

@@ -149,3 +149,25 @@ def test_an_abaqus_assembly_with_a_turned_instance(tmp_path):
     cell = read_cell(tmp_path / "a.inp", fluid="pore water")
     assert np.allclose(cell.lattice, np.diag([3, 2, 1]))
     assert topology_of(cell).is_fluid.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("binary", [True, False])
+def test_gmsh_4_with_element_data_and_no_entities(binary, tmp_path):
+    mesh = meshio.Mesh(POINTS, [("tetra", ELEMENTS)], cell_data={"region": [REGIONS]})
+    meshio.write(tmp_path / "a.msh", mesh, file_format="gmsh", binary=binary)
+    assert topology_of(read_cell(tmp_path / "a.msh", fluid=2)) == CLEAN
+
+
+def test_abaqus_files_that_are_cut_at_a_line_end_get_a_warning(tmp_path):
+    path = tmp_path / "a.inp"
+    sets = {"Solid": [np.flatnonzero(REGIONS == 1)], "Fluid": [np.flatnonzero(REGIONS == 2)]}
+    meshio.write(path, meshio.Mesh(POINTS, [("tetra", ELEMENTS)], cell_sets=sets))
+    assert topology_of(read_cell(path, fluid="fluid")) == CLEAN
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(lines[:-1]))
+    with pytest.warns(DiffbiotWarning, match="in no set"):
+        read_cell(path, fluid="fluid")
+    first_set = next(n for n, line in enumerate(lines) if line.startswith("*ELSET"))
+    path.write_text("".join(lines[: first_set - 6]))
+    with pytest.warns(DiffbiotWarning, match="cut short"):
+        read_cell(path)

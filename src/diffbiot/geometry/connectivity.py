@@ -46,7 +46,7 @@ def neighbours(topology: Topology) -> Neighbours:
 
     def shift_sums(slots: np.ndarray) -> np.ndarray:
         element, face = np.divmod(slots, len(faces))
-        return sum(topology.shifts[topology.elements[element, corner[face]]] for corner in faces.T)
+        return topology.shifts[topology.elements[element, faces[face].T]].sum(axis=0)
 
     elements = np.full(numbers.size, -1)
     elements[first], elements[second] = second // len(faces), first // len(faces)

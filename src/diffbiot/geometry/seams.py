@@ -143,7 +143,7 @@ class Seams:
                 faces[*contacts[(contacts[:, 3:] == sign * fault).all(axis=1), :2].T] = True
                 nodes = nodes_of(self.topology, faces) if faces.any() else self._end(sign * fault)
                 sides.append(self.points[nodes])
-            lines.append(f"  along {self._name(fault)}: {self._compare(*sides, fault)}")
+            lines.append(f"  along {self._name(fault)}: {self._compare(sides[0], sides[1], fault)}")
         return MeshError(
             "The mesh is not periodic. Opposite faces do not match\n" + "\n".join(lines) + "\n"
             "Mesh them alike (in Gmsh: Periodic Surface), or correct the lattice, which was "

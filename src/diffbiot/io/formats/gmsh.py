@@ -136,7 +136,8 @@ def _version_4(sections: dict, is_binary: bool) -> tuple[np.ndarray, np.ndarray,
                 physicals[dimension, tag] = np.abs(stream.take(stream.one(_SIZE), _INT))
                 stream.take(stream.one(_SIZE) if dimension else 0, _INT)
 
-    stream, tags, points = _Stream(sections["Nodes"][0], is_binary), [[]], [np.empty((0, 3))]
+    stream = _Stream(sections["Nodes"][0], is_binary)
+    tags, points = [np.empty(0)], [np.empty((0, 3))]
     for _ in range(stream.take(4, _SIZE)[0]):
         dimension, _, is_parametric = stream.take(3, _INT)
         count, width = stream.one(_SIZE), 3 + dimension * is_parametric
