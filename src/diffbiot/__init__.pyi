@@ -9,6 +9,8 @@ from .geometry.cell import Cell as Cell
 from .geometry.make import make_cell as make_cell
 from .geometry.spline_box import SplineBox as SplineBox
 from .homogenize.biot import Biot as Biot
+from .homogenize.formulas.derivative import shape_derivative as shape_derivative
+from .homogenize.formulas.derivative import shape_gradient as shape_gradient
 from .homogenize.homogenizer import Homogenizer as Homogenizer
 from .homogenize.materials import anisotropic as anisotropic
 from .homogenize.materials import isotropic as isotropic
