@@ -15,6 +15,8 @@ from .homogenize.homogenizer import Homogenizer as Homogenizer
 from .homogenize.materials import anisotropic as anisotropic
 from .homogenize.materials import isotropic as isotropic
 from .homogenize.status import Status as Status
+from .io.case.case import Case as Case
+from .io.case.case import read_case as read_case
 from .io.read_mesh import read_cell as read_cell
 from .io.stl import write_stl as write_stl
 from .io.write_mesh import write_cell as write_cell

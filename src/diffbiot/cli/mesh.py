@@ -1,0 +1,42 @@
+"""Write a cell as a mesh, or its solid as an STL for printing.
+
+For example: diffbiot mesh tpms --set kind=gyroid porosity=0.7 --out gyroid.vtu
+"""
+
+import argparse
+
+from diffbiot.cli import console
+from diffbiot.cli.outputs import new_file
+from diffbiot.cli.source import add_cell_arguments, load_case, option
+from diffbiot.errors import InputError
+from diffbiot.io.case.values import count, positive
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_cell_arguments(parser)
+    add = parser.add_argument
+    add("-o", "--out", required=True, metavar="FILE", help="a .vtu, .msh, .inp or .stl file")
+    add("--tiles", nargs=3, type=option(count), metavar="N", help="an STL's copies of the cell")
+    add("--size", type=option(positive), metavar="X", help="the edge of one cell in an STL")
+    add("--overwrite", action="store_true", help="replace the file if it exists")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    path = new_file(arguments.out, (".vtu", ".msh", ".inp", ".stl"), overwrite=arguments.overwrite)
+    is_stl = path.suffix.lower() == ".stl"
+    block = {key: value for key in ("tiles", "size") if (value := getattr(arguments, key))}
+    if block and not is_stl:
+        raise InputError(
+            "--tiles and --size are for .stl files. A generator takes its size as --set size=X."
+        )
+    case = load_case(arguments)
+
+    from diffbiot.io.stl import write_stl
+    from diffbiot.io.write_mesh import write_cell
+
+    if is_stl:
+        write_stl(case.cell, path, **case._stl | block)
+    else:
+        write_cell(case.cell, path)
+    console.say(f"Wrote {path}")
+    return 0

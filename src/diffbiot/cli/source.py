@@ -1,0 +1,136 @@
+"""The options that say which cell is meant and what it is made of, shared by the commands.
+
+Call `add_cell_arguments` and `add_material_arguments` on a command's parser. In its `run`,
+`load_case(arguments)` then gives the `Case`, whether the user named a case file or a mesh.
+"""
+
+import argparse
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from diffbiot.cli import cache, console
+from diffbiot.errors import InputError
+from diffbiot.io.case import values
+from diffbiot.io.case.text import parse_value, read_document
+from diffbiot.io.files import existing
+
+if TYPE_CHECKING:
+    from diffbiot.io.case.case import Case
+
+_CELL_OPTIONS = ("fluid", "lattice", "region_array", "voxel_size", "axes", "mirror")
+_MATERIAL_OPTIONS = ("young", "poisson", "compressibility", "order")
+
+
+def option(reader: Callable[[Any], Any]) -> Callable[[str], Any]:
+    """A reader of a case file's values, as an argparse type."""
+
+    def convert(text: str) -> Any:
+        try:
+            return reader(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def add_cell_arguments(parser: argparse.ArgumentParser, *, case_only: bool = False) -> None:
+    parser.add_argument(
+        "source",
+        metavar="CASE.toml" if case_only else "MESH|CASE.toml",
+        help="a case file" if case_only else "a mesh, a case file, an image or a generator's name",
+    )
+    add, number = parser.add_argument_group("the cell").add_argument, option(values.number)
+    add("--mesh", help="a mesh or an image that replaces the case's cell")
+    add(
+        "--fluid",
+        nargs="+",
+        action="extend",
+        metavar="ID",
+        help="the regions that are pores, by number or name; in an image, their values",
+    )
+    add("--lattice", nargs=9, type=number, metavar="X", help="three periods, one after another")
+    add("--region-array", metavar="NAME", help="the mesh's array that holds the regions")
+    add("--voxel-size", nargs="+", type=number, metavar="X", help="one edge of a voxel, or three")
+    add("--axes", help="what an image's indices run along: xyz (the default), or zyx for a stack")
+    add("--mirror", nargs="?", const=True, metavar="AXES", help="make a scan periodic")
+    add(
+        "--set",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=option(_assignment),
+        metavar="KEY=VALUE",
+        help="keys of the case's [cell] table, such as a generator's resolution=4",
+    )
+
+
+def add_material_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the materials, if not those of the case").add_argument
+    add("--young", type=option(values.positive), metavar="E", help="Young's modulus (default 1)")
+    add("--poisson", type=option(values.poisson), metavar="NU", help="Poisson's ratio (0.3)")
+    add("--compressibility", type=option(values.not_negative), metavar="X", help="the fluid's (0)")
+    add("--order", type=option(values.order), metavar="N", help="of the displacement, 1 or 2 (2)")
+
+
+def load_case(arguments: argparse.Namespace) -> "Case":
+    """Start JAX and build the case, with the options in place of the file's values."""
+    source, text, document, replacement = arguments.source, None, {}, arguments.mesh
+    if Path(source).suffix.lower() == ".toml":
+        text, document = read_document(source)
+    elif replacement is not None:
+        raise InputError(f"--mesh replaces the cell of a .toml case file, and {source} is none.")
+    else:
+        replacement = source
+    is_name = replacement and re.fullmatch(r"[\w-]+", replacement)
+    is_generator = bool(is_name) and not Path(str(replacement)).exists()
+    if replacement is not None and not is_generator:
+        replacement = existing(replacement)
+
+    import jax
+
+    from diffbiot.io.case.case import Overrides, build_case
+    from diffbiot.io.case.cell import source_of
+
+    jax.config.update("jax_enable_x64", True)
+    cache.enable()
+    cell = _given(arguments, _CELL_OPTIONS) | dict(arguments.set)
+    if arguments.fluid:
+        cell["fluid"] = [key for word in arguments.fluid for key in _regions(word)]
+    overrides = Overrides(
+        source=None if replacement is None else source_of(replacement),
+        cell=cell,
+        **_given(arguments, _MATERIAL_OPTIONS),
+    )
+    case = build_case(document, overrides, path=None if text is None else Path(source), text=text)
+    if hasattr(arguments, "young"):  # The other commands solve nothing.
+        device = jax.devices()[0]
+        kind = "" if device.device_kind == device.platform else f" ({device.device_kind})"
+        console.say(f"Device: {device.platform}{kind}")
+        _warn_of_no_fluid(case, cell)
+    return case
+
+
+def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def _regions(word: str) -> list[str]:
+    return word.strip(",").split(",") if re.fullmatch(r"[\d,]+", word) else [word]
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    key, sign, value = text.partition("=")
+    if not sign:
+        raise InputError(f"must look like resolution=4, not {text!r}.")
+    return values.spelling(key), parse_value(value)
+
+
+def _warn_of_no_fluid(case: "Case", options: dict[str, Any]) -> None:
+    regions = sorted(set(case.cell.regions.tolist()))
+    if len(regions) > 1 and not (case.cell.fluid or case.text or "fluid" in options):
+        console.say(
+            f"warning: No region is marked as fluid, so all {len(regions)} are taken as solid. "
+            "Name the pores with --fluid; 'diffbiot inspect' lists the regions."
+        )

@@ -1,0 +1,1 @@
+"""Case files: a cell, its materials and a design problem, in TOML."""

@@ -1,0 +1,181 @@
+"""The quantities that have names, as functions of NumPy or JAX coefficients."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from diffbiot.geometry.cell import Cell
+from diffbiot.homogenize.biot import Biot
+from diffbiot.homogenize.voigt import UNIT_STRAINS, to_voigt
+
+AXES = "xyz"
+_UNIT = np.eye(3)
+_PAIRS = ("yz", "xz", "xy")
+
+
+class Mode(NamedTuple):
+    """Picks the number `left · tensor · right`: with two vectors from a tensor of rank 2, and
+    with two symmetric 3×3 matrices from one of rank 4."""
+
+    label: str
+    left: np.ndarray
+    right: np.ndarray
+
+    def of(self, tensor: Any) -> Any:
+        return (tensor * np.multiply.outer(self.left, self.right)).sum()
+
+
+class Quantity(NamedTuple):
+    formula: Callable[[Biot], Any]
+    """A number, or a tensor from which modes pick numbers."""
+    rank: int = 0
+    keys: tuple[str, ...] = ()
+    """The kinds of mode that it takes."""
+    pick: Callable[[Mode, Any], Any] = Mode.of
+    needs_inverse: bool = False
+    """Of the drained stiffness."""
+
+    @property
+    def is_tensor(self) -> bool:
+        return self.rank > 0 and self.pick is Mode.of
+
+
+def dyad(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (np.outer(first, second) + np.outer(second, first)) / 2
+
+
+def along(direction: np.ndarray, rank: int, label: str) -> Mode:
+    """Flow along a direction, or a uniaxial strain or stress."""
+    unit = direction / np.linalg.norm(direction)
+    side = unit if rank == 2 else dyad(unit, unit)
+    return Mode(label, side, side)
+
+
+def component(axes: str) -> Mode:
+    """The plain tensor component that two or four of the letters x, y and z name."""
+    vectors = [_UNIT[AXES.index(axis)] for axis in axes]
+    sides = vectors if len(axes) == 2 else (dyad(*vectors[:2]), dyad(*vectors[2:]))
+    return Mode(axes, *sides)
+
+
+def _compliance(biot: Biot) -> Any:
+    xp: Any = biot.stiffness.__array_namespace__()
+    inverse = xp.linalg.inv(to_voigt(biot.stiffness))
+    return xp.einsum("mij,mn,nkl->ijkl", UNIT_STRAINS, inverse, UNIT_STRAINS)
+
+
+def _swelling(biot: Biot) -> Any:
+    return (_compliance(biot) * biot.coupling).sum(axis=(2, 3))
+
+
+def _unconstrained_storage(biot: Biot) -> Any:
+    return biot.storage + (_swelling(biot) * biot.coupling).sum()
+
+
+def _skempton(biot: Biot) -> Any:
+    storage = _unconstrained_storage(biot)
+    return _swelling(biot) / (storage + (storage == 0))  # Without pores no pressure arises.
+
+
+def _undrained_compliance(biot: Biot) -> Any:
+    return _compliance(biot) - _swelling(biot)[:, :, None, None] * _skempton(biot)
+
+
+def _undrained_stiffness(biot: Biot) -> Any:
+    fluid = biot.coupling[:, :, None, None] * biot.coupling
+    return biot.stiffness + fluid / (biot.storage + (biot.storage == 0))
+
+
+def _bulk_modulus(compliance: Any) -> Any:
+    return 1 / Mode("", _UNIT, _UNIT).of(compliance)
+
+
+def _shear_modulus(axes: Mode, compliance: Any) -> Any:
+    shear = 2 * dyad(axes.left, axes.right)
+    return 1 / Mode("", shear, shear).of(compliance)
+
+
+def _poisson_ratio(axes: Mode, compliance: Any) -> Any:
+    pull, across = dyad(axes.left, axes.left), dyad(axes.right, axes.right)
+    return -Mode("", across, pull).of(compliance) / Mode("", pull, pull).of(compliance)
+
+
+def _inverse(formula: Callable[[Biot], Any], *rest: Any) -> Quantity:
+    return Quantity(formula, *rest)._replace(needs_inverse=True)
+
+
+_ENTRIES = ("directions", "components")
+QUANTITIES = {
+    "stiffness": Quantity(lambda biot: biot.stiffness, 4, ("strains", *_ENTRIES)),
+    "undrained_stiffness": Quantity(_undrained_stiffness, 4, ("strains", *_ENTRIES)),
+    "compliance": _inverse(_compliance, 4, ("stresses", *_ENTRIES)),
+    "undrained_compliance": _inverse(_undrained_compliance, 4, ("stresses", *_ENTRIES)),
+    "permeability": Quantity(lambda biot: biot.permeability, 2, _ENTRIES),
+    "coupling": Quantity(lambda biot: biot.coupling, 2, _ENTRIES),
+    "skempton": _inverse(_skempton, 2, _ENTRIES),
+    "young_modulus": _inverse(_compliance, 4, ("directions",), lambda mode, s: 1 / mode.of(s)),
+    "shear_modulus": _inverse(_compliance, 4, ("planes",), _shear_modulus),
+    "poisson_ratio": _inverse(_compliance, 4, ("planes",), _poisson_ratio),
+    "bulk_modulus": _inverse(lambda biot: _bulk_modulus(_compliance(biot))),
+    "undrained_bulk_modulus": _inverse(lambda biot: _bulk_modulus(_undrained_compliance(biot))),
+    "biot_coefficient": Quantity(lambda biot: biot.coupling.trace() / 3),
+    "skempton_coefficient": _inverse(lambda biot: _skempton(biot).trace()),
+    "storage": Quantity(lambda biot: biot.storage),
+    "unconstrained_storage": _inverse(_unconstrained_storage),
+    "biot_modulus": Quantity(lambda biot: biot.biot_modulus),
+    "porosity": Quantity(lambda biot: biot.porosity),
+}
+VOLUME = "volume"
+"""The one quantity that belongs to the cell and not to its coefficients."""
+NAMES: tuple[str, ...] = (*QUANTITIES, VOLUME)
+
+
+def quantity_named(name: str) -> Quantity:
+    return QUANTITIES["porosity" if name == VOLUME else name]
+
+
+class Measure(NamedTuple):
+    """A named quantity in some modes, or the weighted sum over them."""
+
+    name: str
+    modes: tuple[Mode, ...]
+    weights: np.ndarray | None
+
+    @staticmethod
+    def of(
+        name: str,
+        modes: Sequence[Mode] | None = None,
+        weights: np.ndarray | Literal["mean"] | None = None,
+    ) -> "Measure":
+        """By default the modes are the three axes, or the three planes."""
+        quantity = quantity_named(name)
+        if modes is None and "planes" in quantity.keys:
+            modes = [component(pair) for pair in _PAIRS]
+        elif modes is None and quantity.rank:
+            modes = [along(_UNIT[i], quantity.rank, axis) for i, axis in enumerate(AXES)]
+        count = len(modes or [None])
+        weights = np.full(count, 1 / count) if isinstance(weights, str) else weights
+        return Measure(name, tuple(modes or ()), weights)
+
+    @property
+    def labels(self) -> list[str]:
+        """What to call each of `values`."""
+        name = self.name.replace("_", " ")
+        each = [f"{name} {mode.label}" for mode in self.modes] or [name]
+        if self.weights is None or self.weights.tolist() == [1]:
+            return each
+        is_mean = np.allclose(self.weights, 1 / len(each), rtol=1e-12, atol=0)
+        return [f"{'mean' if is_mean else 'weighted'} {name}"]
+
+    def values(self, biot: Biot, cell: Cell | None = None) -> Any:
+        """One number for each mode; or, with weights or with no modes, an array of one."""
+        xp: Any = biot.porosity.__array_namespace__()
+        if self.name == VOLUME and cell is not None:
+            each = [cell.volume]
+        else:
+            quantity = QUANTITIES[self.name]
+            tensor = quantity.formula(biot)
+            each = [quantity.pick(mode, tensor) for mode in self.modes] or [tensor]
+        values = xp.stack(each)
+        return values if self.weights is None else (values * self.weights).sum(keepdims=True)
