@@ -1,1 +1,8 @@
-"""Figures and the report."""
+"""Figures and the report. Each figure is a matplotlib `Figure` that pyplot knows nothing of."""
+
+from diffbiot.plot.cell_views import cell, pores_before_after
+from diffbiot.plot.directions import directional
+from diffbiot.plot.history import convergence
+from diffbiot.plot.report import report_html
+
+__all__ = ["cell", "convergence", "directional", "pores_before_after", "report_html"]

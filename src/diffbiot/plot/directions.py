@@ -1,0 +1,153 @@
+"""Stiffness and permeability as functions of direction."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from scipy.spatial import ConvexHull
+
+from diffbiot.errors import InputError
+from diffbiot.homogenize.biot import Biot
+from diffbiot.homogenize.voigt import to_voigt
+from diffbiot.plot.body import shaded, unit
+from diffbiot.plot.camera import VIEW, Camera, view_axes
+from diffbiot.plot.colours import colour_bar, colour_scale, painter
+from diffbiot.plot.figure import BLUE, GREY, new_figure, note, require
+from diffbiot.plot.picture import Picture
+
+Directions = Float[np.ndarray, "direction 3"]
+
+_MANDEL = np.sqrt([1, 1, 1, 2, 2, 2])
+_ROUNDING = 1e-10
+
+
+def young_modulus(biot: Biot, directions: Directions) -> Float[np.ndarray, " direction"]:
+    """1 / (nn:A⁻¹:nn), which is zero where a pull along n meets no resistance."""
+    moduli, modes = _stiff_modes(biot)
+    stresses = directions[:, [0, 1, 2, 1, 0, 0]] * directions[:, [0, 1, 2, 2, 2, 1]] * _MANDEL
+    shares = (stresses @ modes) ** 2
+    borne = shares.sum(axis=1) > 1 - _ROUNDING
+    return borne / np.where(borne, shares @ (1 / moduli), 1)
+
+
+def permeability(biot: Biot, directions: Directions) -> Float[np.ndarray, " direction"]:
+    """n·K·n, the flux along a unit pressure gradient."""
+    tensor = np.zeros((3, 3)) if biot.permeability is None else np.asarray(biot.permeability)
+    return np.einsum("ni,ij,nj->n", directions, tensor, directions).clip(min=0)
+
+
+def _stiff_modes(biot: Biot) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of A, without those that are only rounding error."""
+    matrix = to_voigt(np.asarray(biot.stiffness)) * np.outer(_MANDEL, _MANDEL)
+    moduli, modes = np.linalg.eigh(matrix)
+    # Of loose grains nothing but rounding is left in A; the fluid's share gives the scale then.
+    storage = float(biot.storage)
+    fluid = np.sum(np.asarray(biot.coupling) ** 2) / storage if storage > 0 else 0
+    stiff = moduli > _ROUNDING * max(moduli[-1], fluid)
+    return moduli[stiff], modes[:, stiff]
+
+
+def _why_no_stiffness(biot: Biot) -> str:
+    rank = len(_stiff_modes(biot)[0])
+    if rank == 0:
+        return "zero: the solid is in loose pieces"
+    return "" if rank == 6 else "the stiffness is singular:\nzero in almost every direction"
+
+
+def _why_no_flow(biot: Biot) -> str:
+    if biot.permeability is None:
+        return "not computed:\nthe mesh has no fluid elements"
+    return "" if np.trace(biot.permeability) > 0 else "zero: no pore crosses the cell"
+
+
+class Quantity(NamedTuple):
+    title: str
+    along: Callable[[Biot, Directions], np.ndarray]
+    why_no_surface: Callable[[Biot], str]
+
+
+QUANTITIES = (
+    Quantity("Drained Young's modulus", young_modulus, _why_no_stiffness),
+    Quantity("Permeability", permeability, _why_no_flow),
+)
+
+
+def directional(biot: Biot, *, before: Biot | None = None) -> Figure:
+    """Young's modulus and permeability in every direction: in 3D, and in three planes.
+
+    Args:
+        before: Other coefficients, drawn dashed in the planes for comparison.
+    """
+    for own in (biot, biot if before is None else before):
+        require(own, Biot, "directional")
+        if np.ndim(own.storage):
+            raise InputError("plot.directional needs the coefficients of one cell, not a batch.")
+        tensors = (own.stiffness, 0 if own.permeability is None else own.permeability)
+        if not all(np.isfinite(tensor).all() for tensor in tensors):
+            raise InputError("The coefficients hold NaN or infinity, so their solve has failed.")
+    figure = new_figure(10, 5.8)
+    for half, quantity in zip(np.ravel(figure.subfigures(1, 2)), QUANTITIES, strict=True):
+        draw(half, quantity, biot, before)
+    return figure
+
+
+def draw(figure: FigureBase, quantity: Quantity, biot: Biot, before: Biot | None) -> None:
+    """One quantity's surface, above its three sections."""
+    grid = figure.add_gridspec(2, 3, height_ratios=[2.2, 1])
+    axes = figure.add_subplot(grid[0, :])
+    axes.set_title(quantity.title, size=12, weight="bold")
+    if reason := quantity.why_no_surface(biot):
+        axes.set_axis_off()
+        note(axes, reason)
+    else:
+        _surface(axes, quantity, biot)
+
+    angles = np.radians(np.arange(361))
+    circle = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    circles = [np.roll(circle, shift, axis=1) for shift in range(3)]
+    curves = [
+        ([quantity.along(own, directions) for directions in circles], style)
+        for own, style in ((before, {"color": GREY, "ls": "--", "lw": 1}), (biot, {"color": BLUE}))
+        if own is not None
+    ]
+    reach = max(np.max(radii) for radii, _ in curves)
+    if reach == 0:
+        return
+    for index, names in enumerate(("xy", "yz", "zx")):
+        axes = figure.add_subplot(grid[1, index], projection="polar")
+        for radii, style in curves:
+            axes.plot(angles, radii[index], **style)
+        axes.set_ylim(0, 1.08 * reach)
+        axes.set_yticks([reach / 2, reach], ["", ""])
+        axes.set_xticks(np.radians([0, 90, 180, 270]), [*names, "", ""])
+        axes.tick_params(pad=-3, labelsize=9, grid_color=GREY, grid_alpha=0.35)
+        axes.spines[:].set_visible(False)
+    key = f"outer ring: {reach:.4g}" + ("" if before is None else "      dashed: before")
+    figure.supxlabel(key, size=9, color=GREY)
+
+
+def _surface(axes: Axes, quantity: Quantity, biot: Biot) -> None:
+    """The surface whose distance from the centre is the quantity in that direction."""
+    directions, triangles = _sphere()
+    radii = quantity.along(biot, directions)
+    points = directions * (radii / radii.max())[:, None]
+    body = shaded(points, triangles, np.zeros(len(triangles), dtype=bool))
+    picture, scale = Picture(Camera(view_axes(VIEW), np.zeros(3), 2.3, 900)), colour_scale(radii)
+    picture.add_body(body, radii[body.sources], painter(scale))
+    picture.add_lines(1.12 * np.stack([-np.eye(3), np.eye(3)], axis=1), GREY, 1.2)
+    picture.show(axes, relief=0.6)
+    colour_bar(axes, scale)
+
+
+@cache
+def _sphere() -> tuple[Directions, np.ndarray]:
+    """Directions that include a cube's axes and diagonals, where extremes often lie."""
+    grid = np.indices((49,) * 3).reshape(3, -1).T - 24
+    directions = unit(np.tan(np.pi / 96 * grid[np.abs(grid).max(axis=1) == 24]))
+    triangles = ConvexHull(directions).simplices
+    inward = np.linalg.det(directions[triangles]) < 0
+    return directions, np.where(inward[:, None], triangles[:, ::-1], triangles)

@@ -1,0 +1,52 @@
+"""What all figures share: their making, their colours and the handling of users' text."""
+
+import io
+import textwrap
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from diffbiot.errors import InputError
+
+BLUE, GREY, ORANGE, RED = "#1f6fb2", "#7a838c", "#d97a14", "#c23b3b"
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Options for text that holds a user's words, in which `$` and `_` are only characters."""
+
+
+class NotebookFigure(Figure):
+    """A figure that Jupyter shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        return png(self), {"width": round(96 * self.get_figwidth())}
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure of that size in inches."""
+    figure = NotebookFigure(figsize=(width, height), dpi=150, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi="figure", metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def fitted(text: str, width: int, lines: int = 2) -> str:
+    """A user's words, wrapped and cut short so that they leave room for the figure."""
+    text = "".join(character if character.isprintable() else " " for character in str(text))
+    return textwrap.fill(text, width, max_lines=lines, placeholder=" …")
+
+
+def note(axes: Axes, text: str) -> None:
+    """Say in the middle of a panel why it is empty."""
+    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=GREY)
+
+
+def require(value: object, kind: type, function: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"plot.{function} needs a {kind.__name__}, not a {type(value).__name__}.")

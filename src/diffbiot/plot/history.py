@@ -1,0 +1,86 @@
+"""The course of an optimization."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from diffbiot.optimize.result import Result
+from diffbiot.plot.figure import BLUE, GREY, LITERAL, ORANGE, RED, fitted, new_figure, require
+
+_DECADES = 10
+"""How far below 1 the logarithmic panels reach before they run linearly to zero."""
+
+
+def convergence(result: Result) -> Figure:
+    """The objective, the constraints' violation and the KKT measure at each evaluation."""
+    require(result, Result, "convergence")
+    columns = np.array([entry[:4] for entry in result.history], dtype=float).reshape(-1, 4).T
+    objective, violation, optimality, accepted = np.where(np.isfinite(columns), columns, np.nan)
+    accepted, failed = accepted > 0, np.isnan(objective)
+    count = np.arange(1, len(objective) + 1)
+
+    figure = new_figure(6.4, 6.2)
+    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[2.2, 1, 1])
+    for axes, values in ((top, objective), (middle, violation), (bottom, optimality)):
+        kept = accepted & ~failed
+        axes.plot(count[kept], values[kept], "o-", color=BLUE, ms=3.5, lw=1.4, label="accepted")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color=GREY, alpha=0.2, lw=0.6)
+
+    if result.verified_objective is not None:
+        top.axhline(result.verified_objective, color=ORANGE, ls="--", lw=1, label="finer mesh")
+    best = count[objective == result.objective][-1:]
+    top.plot(best, [result.objective] * len(best), "*", color=ORANGE, ms=11, label="result")
+    rejected = ~accepted & ~failed
+    _trials(top, count[rejected], objective[rejected])
+    if failed.any():
+        floor = {"transform": top.get_xaxis_transform(), "clip_on": False}
+        top.plot(count[failed], 0 * count[failed], "x", color=RED, label="failed", **floor)
+    top.set_ylabel(fitted(result.name, 36), **LITERAL)
+    top.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
+    top.legend(handles=[line for line in top.lines if _has_entry(line)], frameon=False, fontsize=9)
+    figure.suptitle(fitted(result.message, 75, lines=3), size=10, **LITERAL)
+
+    middle.plot(count[rejected], violation[rejected], "o", color=GREY, mfc="none", ms=3.5)
+    _logarithmic(middle, violation[~failed], "violation")
+    _logarithmic(bottom, optimality[accepted], "KKT measure")
+    bottom.set_xlabel("evaluation")
+    margin = max(0.5, 0.02 * len(count))
+    bottom.set_xlim(1 - margin, max(len(count), 1) + margin)
+    bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    figure.align_ylabels()
+    return figure
+
+
+def _has_entry(line: Line2D) -> bool:
+    return np.size(line.get_xdata()) > 0
+
+
+def _trials(axes: Axes, count: np.ndarray, values: np.ndarray) -> None:
+    """Rejected steps. A wild one becomes an arrow at the border, so as not to flatten the rest."""
+    low, high = axes.get_ylim()
+    above, below = values > high + (high - low) / 2, values < low - (high - low) / 2
+    style = {"color": GREY, "mfc": "none", "ms": 4, "ls": "none"}
+    near = ~above & ~below
+    axes.plot(count[near], values[near], marker="o", label="rejected", **style)
+    border = {"transform": axes.get_xaxis_transform(), "clip_on": False, **style}
+    for far, height, marker in ((above, 1, "^"), (below, 0, "v")):
+        if far.any():
+            label = "rejected, off the scale"
+            axes.plot(count[far], [height] * far.sum(), marker=marker, label=label, **border)
+
+
+def _logarithmic(axes: Axes, values: np.ndarray, label: str) -> None:
+    """A logarithmic scale that has room for zero, where a feasible design's violation lies."""
+    positive = values[values > 0]
+    powers = np.log10(positive) if len(positive) else np.array([-3.0])
+    low = int(max(np.floor(powers.min()), -_DECADES))
+    high = int(np.clip(np.ceil(powers.max()), low + 1, 300))
+    stride = -(-(high - low) // 3)
+    axes.set_yscale("symlog", linthresh=10.0**low, linscale=0.8 * stride)
+    axes.set_yticks([0, *10.0 ** np.arange(high, low - 1, -stride)])
+    axes.set_yticks([], minor=True)
+    axes.set_ylim(-0.25 * 10.0**low, 10.0 ** (high + 0.2 * stride))
+    axes.set_ylabel(label)
