@@ -11,6 +11,7 @@ from .geometry.spline_box import SplineBox as SplineBox
 from .homogenize.biot import Biot as Biot
 from .homogenize.formulas.derivative import shape_derivative as shape_derivative
 from .homogenize.formulas.derivative import shape_gradient as shape_gradient
+from .homogenize.formulas.wall import wall_sensitivity as wall_sensitivity
 from .homogenize.homogenizer import Homogenizer as Homogenizer
 from .homogenize.materials import anisotropic as anisotropic
 from .homogenize.materials import isotropic as isotropic
@@ -18,8 +19,16 @@ from .homogenize.status import Status as Status
 from .io.case.case import Case as Case
 from .io.case.case import read_case as read_case
 from .io.read_mesh import read_cell as read_cell
+from .io.results import load_result as load_result
+from .io.results import save_result as save_result
 from .io.stl import write_stl as write_stl
 from .io.write_mesh import write_cell as write_cell
+from .io.write_wall import write_wall as write_wall
 from .optimize.problem import Constraint as Constraint
 from .optimize.problem import Problem as Problem
 from .optimize.result import Result as Result
+from .verify.gradients import check_gradients as check_gradients
+from .verify.jaxfem import from_jax_fem as from_jax_fem
+from .verify.jaxfem import to_jax_fem as to_jax_fem
+from .verify.taylor import taylor_test as taylor_test
+from .verify.witness import JaxFemWitness as JaxFemWitness

@@ -19,8 +19,10 @@ from diffbiot.io.case.values import suggestion
 
 _COMMANDS = (
     "homogenize",
+    "optimize",
     "inspect",
     "mesh",
+    "example",
 )
 
 
@@ -96,4 +98,4 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         for option in (word.partition("=")[0] for word in words if re.match(r"--\w", word)):
             if option not in known:
                 command.error(f"There is no option {option}. {suggestion(option, known)}")
-    return parser.parse_args(words)
+    return parser.parse_args(words, argparse.Namespace(words=words))

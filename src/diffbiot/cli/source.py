@@ -5,7 +5,9 @@ Call `add_cell_arguments` and `add_material_arguments` on a command's parser. In
 """
 
 import argparse
+import os
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -87,6 +89,10 @@ def load_case(arguments: argparse.Namespace) -> "Case":
     is_generator = bool(is_name) and not Path(str(replacement)).exists()
     if replacement is not None and not is_generator:
         replacement = existing(replacement)
+
+    if "numpy" not in sys.modules and "OMP_NUM_THREADS" not in os.environ:
+        # NumPy's matrices are small here, and on a busy machine its threads wait for seconds.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     import jax
 

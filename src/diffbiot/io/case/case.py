@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
-_SETTINGS: dict[str, dict[str, values.Reader]] = {
+SETTINGS: dict[str, dict[str, values.Reader]] = {
     "fluid": {"compressibility": values.not_negative},
     "solver": {"order": values.order, "tolerance": values.positive, "max_iterations": values.count},
     "box": {
@@ -44,7 +44,7 @@ _SETTINGS: dict[str, dict[str, values.Reader]] = {
     },
     "stl": {"tiles": partial(values.row, length=3, reader=values.count), "size": values.positive},
 }
-_TABLES = ("cell", "solid", *OBJECTIVES, "constraint", *_SETTINGS)
+_TABLES = ("cell", "solid", *OBJECTIVES, "constraint", *SETTINGS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,7 +127,7 @@ def build_case(
     with values.within(path and f"{path}:"):
         document = _top_level(document)
         settings = {}
-        for name, readers in _SETTINGS.items():
+        for name, readers in SETTINGS.items():
             with values.within(f"[{name}]"):
                 settings[name] = values.read(document.get(name, {}), readers)
         elastic = {"young": overrides.young, "poisson": overrides.poisson}
@@ -177,7 +177,7 @@ def _top_level(document: dict[str, Any]) -> dict[str, Any]:
                 f"has format version {version}, and this diffbiot reads version "
                 f"{FORMAT_VERSION}. Upgrade diffbiot."
             )
-        homes = {key: name for name, keys in _SETTINGS.items() for key in keys}
+        homes = {key: name for name, keys in SETTINGS.items() for key in keys}
         for key in document:
             if home := (homes | {"young": "solid", "poisson": "solid"}).get(key):
                 raise InputError(f"has {key!r} outside any table. Put it under [{home}].")

@@ -18,7 +18,7 @@ _TOKEN = re.compile(
     | [“„”](?P<curled>[^“”\n]*)[“”] | [‘’](?P<single>[^‘’\n]*)[‘’]
     | (?P<flag>\b(?i:true|false)\b)
     | (?<![\w.])(?P<number>\.\d+|\d+\.(?![\d_a-df-zA-DF-Z]))
-    | (?P<minus>[−–]) | (?P<space>[^\S\n]|[\u200b\ufeff])""",
+    | (?P<minus>[−–]) | (?P<space>[^\S\n]|[\u200b\ufeff]|```\w*)""",
     re.VERBOSE,
 )
 
@@ -74,7 +74,9 @@ def _explain(error: Exception, text: str) -> str:
     place = re.search(r"at line (\d+)", str(error))
     line = text.rstrip().split("\n")[: int(place[1]) if place else None][-1].strip()
     value, hint = line.partition("#")[0].partition("=")[2].strip(), ""
-    if re.search(r"(^|=)\s*[-+]?[\d.]+,\d|\d,0\d|\d,\d.*;", value):
+    if "\\" in value and not value.isascii():
+        hint = "Save the file as UTF-8, and put text with a backslash in single quotes."
+    elif re.search(r"(^|=)\s*[-+]?[\d.]+,\d|\d,0\d|\d,\d.*;", value):
         hint = f"It has a decimal comma. {DECIMAL_POINT}"
     elif re.search(r"\d\s*/\s*\d", value):
         hint = 'Put a fraction in quotes, as in "4/9".'

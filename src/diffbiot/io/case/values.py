@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from difflib import get_close_matches
 from typing import Any
+from unicodedata import normalize
 
 from diffbiot.errors import InputError
 
@@ -15,7 +16,7 @@ DECIMAL_POINT = "Write decimals with a point, as in 0.3, and no separator betwee
 
 def spelling(word: object) -> str:
     """A key or a name in lower case, with `_` for spaces and hyphens."""
-    return re.sub(r"[\s-]+", "_", str(word).strip().lower())
+    return re.sub(r"[\s-]+", "_", normalize("NFKC", str(word)).strip().lower())
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -132,7 +133,7 @@ def as_list(value: Any) -> list:
 def row(value: Any, length: int, reader: Reader = number) -> list:
     entries = as_list(value)
     if len(entries) != length:
-        hint = f" {DECIMAL_POINT}" * (len(entries) > length and reader is number)
+        hint = f" {DECIMAL_POINT}" * (len(entries) > length and reader is not count)
         raise InputError(f"must have {length} value{'s' * (length > 1)}, not {value!r}.{hint}")
     return [reader(entry) for entry in entries]
 

@@ -1,0 +1,79 @@
+"""What a finished optimization leaves in its folder, and says."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from diffbiot import plot
+from diffbiot.cli import console, run_folder
+from diffbiot.errors import DiffbiotError
+from diffbiot.io import results
+from diffbiot.io.case.case import Case
+from diffbiot.io.fields import solved, write_fields
+from diffbiot.io.files import writing
+from diffbiot.io.stl import write_stl
+from diffbiot.optimize.result import Result
+from diffbiot.plot.report import report_html
+
+
+def write_all(case: Case, result: Result, folder: Path) -> None:
+    def fields(path: Path) -> None:
+        write_fields(case.homogenizer, result.cell, solved(case.homogenizer, result.cell), path)
+
+    def report(path: Path) -> None:
+        results.write_text(path, report_html(result, title=case.title, case_text=case.text))
+
+    writers: dict[str, Callable[[Path], None]] = {
+        "convergence.png": lambda path: _save(plot.convergence(result), path),
+        "pores.png": lambda path: _save(plot.pores_before_after(result), path),
+        "report.html": report,
+        "fields.vtu": fields,
+        "solid.stl": lambda path: write_stl(result.cell, path, **case._stl),
+    }
+    for name in (results.RECORD, *run_folder.EXTRAS):
+        (folder / name).unlink(missing_ok=True)
+    for name in run_folder.EXTRAS:
+        try:
+            writers[name](folder / name)
+        except DiffbiotError as error:
+            if isinstance(error.__cause__, OSError):
+                raise
+            # An STL of too many tiles, say, must not cost the result.
+            console.say(f"warning: There is no {name}. {error}")
+    results.save_result(result, folder, overwrite=True)
+    (folder / run_folder.BEST_SO_FAR).unlink(missing_ok=True)
+
+
+def summary_text(result: Result) -> str:
+    """The objective and each constraint, before and after."""
+
+    def line(name: str, *numbers: float | None, note: str = "") -> str:
+        cells = "".join(f"{'-' if x is None else format(x, '.6g'):>13}" for x in numbers)
+        return f"{name:<{width}}{cells}  {note}".rstrip()
+
+    width = max(map(len, [result.name, *(c.name for c in result.constraints)]))
+    objectives = (result.initial_objective, result.objective, result.verified_objective)
+    lines = [
+        f"{'':<{width}}{'initial':>13}{'final':>13}{'finer mesh':>13}",
+        line(result.name, *objectives, note=_change(result)),
+    ]
+    for c in result.constraints:
+        bounds = {"at least": c.at_least, "at most": c.at_most}
+        bounds = {"equal to": c.at_least} if c.at_least == c.at_most else bounds
+        words = [f"{word} {bound:.6g}" for word, bound in bounds.items() if bound is not None]
+        note = ", ".join([*words, *["active"] * bool(c.active)])
+        lines.append(line(c.name, c.initial, c.value, c.verified, note=note))
+    return "\n".join(lines)
+
+
+def _change(result: Result) -> str:
+    before, after = result.initial_verified_objective, result.verified_objective
+    where = " on the finer mesh"
+    if before is None or after is None:
+        before, after, where = result.initial_objective, result.objective, ""
+    return f"{100 * (after - before) / abs(before):+.3g} %{where}" if before else ""
+
+
+def _save(figure: Any, path: Path) -> None:
+    with writing(path) as temporary:
+        figure.savefig(temporary, dpi=150)

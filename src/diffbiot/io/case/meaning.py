@@ -1,0 +1,54 @@
+"""What a case means to an optimization, apart from how it is written."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from diffbiot.geometry.cell import topology_of
+from diffbiot.homogenize.materials import by_region
+from diffbiot.io.case.case import Case
+from diffbiot.io.case.goal import Goal
+from diffbiot.optimize.quantities import Mode
+
+
+def fingerprints(case: Case, defaults: dict[str, Any]) -> dict[str, str]:
+    """A digest of each part of the case, by what a message calls it.
+
+    The title, the STL and the budget of evaluations are left out. `defaults` holds those of the
+    solver's and the optimizer's keys, so that writing one out changes nothing.
+    """
+    topology, box, goal = topology_of(case.cell), case.box, case._goal
+    assert isinstance(goal, Goal)
+    lattice = np.asarray(case.cell.lattice)
+    fractions = np.round(np.asarray(case.cell.points) @ np.linalg.inv(lattice), 9) + 0.0
+    options = defaults["optimizer"] | case.options
+    parts = {
+        "cell": [topology.digest, hashlib.sha256(fractions.tobytes()).hexdigest(), lattice],
+        "solid": [material.stiffness for material in by_region(case.solid, topology)],
+        "fluid": case.fluid_compressibility,
+        "solver": [case.order, defaults["solver"] | case._solver],
+        "box": [box.segments, box.degree, box.margin, box.rotation, case._keep_volume],
+        "objective": [goal.sense, goal.objective, goal.targets],
+        "constraints": goal.bounds,
+        "optimizer": {key: options[key] for key in options if key != "max_evaluations"},
+    }
+    return {name: _digest(part) for name, part in parts.items()}
+
+
+def _digest(part: Any) -> str:
+    return hashlib.sha256(json.dumps(_rounded(part), sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _rounded(value: Any) -> Any:
+    """Numbers to twelve digits, so that rounding on another machine is no change."""
+    if isinstance(value, Mode):
+        value = np.multiply.outer(value.left, value.right)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _rounded(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(entry) for entry in value]
+    return f"{value + 0.0:.12g}" if isinstance(value, int | float) else value
