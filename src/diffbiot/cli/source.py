@@ -5,10 +5,12 @@ Call `add_cell_arguments` and `add_material_arguments` on a command's parser. In
 """
 
 import argparse
+import gc
 import os
 import re
 import sys
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -90,17 +92,13 @@ def load_case(arguments: argparse.Namespace) -> "Case":
     if replacement is not None and not is_generator:
         replacement = existing(replacement)
 
-    if "numpy" not in sys.modules and "OMP_NUM_THREADS" not in os.environ:
-        # NumPy's matrices are small here, and on a busy machine its threads wait for seconds.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _start_jax()
 
     import jax
 
     from diffbiot.io.case.case import Overrides, build_case
     from diffbiot.io.case.cell import source_of
 
-    jax.config.update("jax_enable_x64", True)
-    cache.enable()
     cell = _given(arguments, _CELL_OPTIONS) | dict(arguments.set)
     if arguments.fluid:
         cell["fluid"] = [key for word in arguments.fluid for key in _regions(word)]
@@ -116,6 +114,19 @@ def load_case(arguments: argparse.Namespace) -> "Case":
         console.say(f"Device: {device.platform}{kind}")
         _warn_of_no_fluid(case, cell)
     return case
+
+
+def _start_jax() -> None:
+    if "numpy" not in sys.modules:  # Otherwise main() is a guest in another program.
+        # NumPy's matrices are small here, and on a busy machine its threads wait for seconds.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS", "1"))
+        # Modules live for ever, so searching them for garbage is wasted time.
+        gc.disable()
+        import_module("diffbiot.io.case.case")
+        gc.freeze()
+        gc.enable()
+    import_module("jax").config.update("jax_enable_x64", True)
+    cache.enable()
 
 
 def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
