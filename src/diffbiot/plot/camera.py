@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-VIEW = (28.0, 21.0)
+VIEW = (26.0, 18.0)
 """Azimuth and elevation, in degrees. No two edges of a cube then overlap."""
 PIXELS = 1200
 """About twice what a panel takes on a screen: shrinking the image smooths its edges."""

@@ -22,13 +22,15 @@ def colour_scale(values: np.ndarray) -> ScalarMappable:
 
 
 def painter(scale: ScalarMappable) -> Paint:
-    return lambda values: scale.cmap(scale.norm(values))[:, :3]
+    return lambda values: np.asarray(scale.cmap(scale.norm(values)))[:, :3]
 
 
 def colour_bar(axes: Axes, scale: ScalarMappable, label: str = "") -> None:
     ticks = ScalarFormatter(useOffset=False)
     ticks.set_powerlimits((-3, 4))
-    bar = axes.figure.colorbar(scale, ax=axes, shrink=0.7, aspect=24, pad=0.02, format=ticks)
+    bar = axes.figure.colorbar(scale, cax=axes.inset_axes((1.03, 0.15, 0.035, 0.7)), format=ticks)
     bar.set_label(fitted(label, 45), **LITERAL)
     bar.ax.spines[:].set_visible(False)
     bar.ax.yaxis.set_offset_position("left")
+    bar.ax.tick_params(labelsize=9)
+    bar.ax.locator_params(nbins=5)

@@ -90,8 +90,9 @@ def directional(biot: Biot, *, before: Biot | None = None) -> Figure:
         if not all(np.isfinite(tensor).all() for tensor in tensors):
             raise InputError("The coefficients hold NaN or infinity, so their solve has failed.")
     figure = new_figure(10, 5.8)
-    for half, quantity in zip(np.ravel(figure.subfigures(1, 2)), QUANTITIES, strict=True):
-        draw(half, quantity, biot, before)
+    halves = figure.add_gridspec(1, 2)
+    for index, quantity in enumerate(QUANTITIES):
+        draw(figure.add_subfigure(halves[index]), quantity, biot, before)
     return figure
 
 
@@ -110,17 +111,17 @@ def draw(figure: FigureBase, quantity: Quantity, biot: Biot, before: Biot | None
     circle = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     circles = [np.roll(circle, shift, axis=1) for shift in range(3)]
     curves = [
-        ([quantity.along(own, directions) for directions in circles], style)
-        for own, style in ((before, {"color": GREY, "ls": "--", "lw": 1}), (biot, {"color": BLUE}))
+        ([quantity.along(own, directions) for directions in circles], colour, dashes)
+        for own, colour, dashes in ((before, GREY, "--"), (biot, BLUE, "-"))
         if own is not None
     ]
-    reach = max(np.max(radii) for radii, _ in curves)
+    reach = max(np.max(radii) for radii, *_ in curves)
     if reach == 0:
         return
     for index, names in enumerate(("xy", "yz", "zx")):
         axes = figure.add_subplot(grid[1, index], projection="polar")
-        for radii, style in curves:
-            axes.plot(angles, radii[index], **style)
+        for radii, colour, dashes in curves:
+            axes.plot(angles, radii[index], color=colour, ls=dashes, lw=1.3)
         axes.set_ylim(0, 1.08 * reach)
         axes.set_yticks([reach / 2, reach], ["", ""])
         axes.set_xticks(np.radians([0, 90, 180, 270]), [*names, "", ""])

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from diffbiot.optimize.result import Result
@@ -21,7 +20,7 @@ def convergence(result: Result) -> Figure:
     accepted, failed = accepted > 0, np.isnan(objective)
     count = np.arange(1, len(objective) + 1)
 
-    figure = new_figure(6.4, 6.2)
+    figure = new_figure(6.4, 6.4)
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[2.2, 1, 1])
     for axes, values in ((top, objective), (middle, violation), (bottom, optimality)):
         kept = accepted & ~failed
@@ -30,7 +29,9 @@ def convergence(result: Result) -> Figure:
         axes.grid(color=GREY, alpha=0.2, lw=0.6)
 
     if result.verified_objective is not None:
-        top.axhline(result.verified_objective, color=ORANGE, ls="--", lw=1, label="finer mesh")
+        top.axhline(
+            result.verified_objective, color=ORANGE, ls="--", lw=1, label="result, finer mesh"
+        )
     best = count[objective == result.objective][-1:]
     top.plot(best, [result.objective] * len(best), "*", color=ORANGE, ms=11, label="result")
     rejected = ~accepted & ~failed
@@ -40,7 +41,10 @@ def convergence(result: Result) -> Figure:
         top.plot(count[failed], 0 * count[failed], "x", color=RED, label="failed", **floor)
     top.set_ylabel(fitted(result.name, 36), **LITERAL)
     top.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
-    top.legend(handles=[line for line in top.lines if _has_entry(line)], frameon=False, fontsize=9)
+    entries = {line.get_label(): line for line in top.lines if np.size(line.get_xdata())}
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=3, frameon=False, fontsize=9
+    )
     figure.suptitle(fitted(result.message, 75, lines=3), size=10, **LITERAL)
 
     middle.plot(count[rejected], violation[rejected], "o", color=GREY, mfc="none", ms=3.5)
@@ -52,10 +56,6 @@ def convergence(result: Result) -> Figure:
     bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     figure.align_ylabels()
     return figure
-
-
-def _has_entry(line: Line2D) -> bool:
-    return np.size(line.get_xdata()) > 0
 
 
 def _trials(axes: Axes, count: np.ndarray, values: np.ndarray) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.connectivity import has_voids
 from diffbiot.geometry.surface import Surface, surface
 from diffbiot.plot.body import Body, shaded
 
@@ -29,13 +30,12 @@ def part(
 ) -> Part:
     """The "pores" or the "solid". Pores without elements are the solid's walls, inside out."""
     topology = topology_of(cell)
-    voids = name == "pores" and not topology.is_fluid.any()
+    voids = name == "pores" and has_voids(topology)
     mask = topology.is_fluid if name == "pores" and not voids else ~topology.is_fluid
     found = surface(cell, mask, tiles=tiles, divisions=1)
     divisions = min(int(np.sqrt(budget / max(len(found.triangles), 1))), 6)
-    if topology.element.order > 1:
-        # Points on the edges shape the wall, and their values belong in a field's picture.
-        found = surface(cell, mask, tiles=tiles, divisions=divisions) if divisions > 1 else found
+    if topology.element.order > 1 and divisions > 1:
+        found = surface(cell, mask, tiles=tiles, divisions=divisions)
     triangles, is_cut = found.triangles, found.is_cut
     if voids:
         triangles, is_cut = triangles[~is_cut, ::-1], is_cut[~is_cut]

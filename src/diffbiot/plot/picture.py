@@ -18,6 +18,8 @@ Paint = Callable[[np.ndarray], Float[np.ndarray, "pixel 3"]]
 """From values to colours."""
 
 _KEY, _FILL, _GLINT = unit(np.array([[-0.45, 0.65, 0.62], [0.8, -0.1, 0.5], [-0.25, 0.36, 0.9]]))
+_COARSE, _SAMPLES = 4, 40
+"""Shadows in hollows are found at every so many pixels, from so many neighbours."""
 
 
 class Picture:
@@ -28,7 +30,7 @@ class Picture:
         self.normals = np.zeros((3, count), dtype=np.float32)
         self.colours = np.ones((count, 3), dtype=np.float32)
         self.covered = np.zeros(count, dtype=bool)
-        self._marks: list[tuple[np.ndarray, str]] = []
+        self._marks: list[tuple[np.ndarray, np.ndarray, str]] = []
 
     def add_body(
         self,
@@ -73,25 +75,30 @@ class Picture:
         reach = np.arange(-np.ceil(radius), np.ceil(radius) + 1)
         offsets = np.stack(np.meshgrid(reach, reach), axis=-1).reshape(-1, 2)
         spots = np.rint(along[:, None, :2]) + offsets
-        near = ((spots - along[:, None, :2]) ** 2).sum(axis=-1) <= radius**2
+        inks = radius + 0.5 - np.sqrt(((spots - along[:, None, :2]) ** 2).sum(axis=-1))
+        near = inks > 0
         near &= ((spots >= 0) & (spots < self.camera.size)).all(axis=-1)
         pixels = (spots[near] @ [1, self.camera.size]).astype(int)
         # The allowance keeps a line that lies on a surface in front of it.
         visible = along[np.nonzero(near)[0], 2] + 4 * radius > self.heights[pixels]
-        self._marks.append((pixels[visible], colour))
+        ink = np.zeros(len(self.heights))
+        np.maximum.at(ink, pixels[visible], inks[near][visible].clip(max=1))
+        self._marks.append((np.flatnonzero(ink), ink[ink > 0, None], colour))
 
     def image(self, relief: float = 1.0) -> UInt8[np.ndarray, "row column 4"]:
         """With its lowest row first. Less `relief` keeps colours closer to their colour bar's."""
         size, pixels = self.camera.size, np.flatnonzero(self.covered)
         lights = np.array([_KEY, _FILL, _GLINT], dtype=np.float32)
         key, fill, glint = np.maximum(lights @ self.normals[:, pixels], 0)
-        light = (0.42 + 0.56 * key + 0.2 * fill) * self._openness()[pixels]
+        light = (0.5 + 0.52 * key + 0.2 * fill) * self._openness()[pixels]
         light = (1 + relief * (light - 1)) * np.where(self._edges()[pixels], 0.42, 1)
         colours = self.colours[pixels] * light[:, None] + (0.24 * relief * glint**48)[:, None]
         image = np.full((size * size, 4), [255, 255, 255, 0], dtype=np.uint8)
         image[pixels, :3], image[pixels, 3] = np.rint(255 * colours.clip(0, 1)), 255
-        for marked, colour in self._marks:
-            image[marked] = np.rint(255 * np.array([*to_rgb(colour), 1]))
+        for marked, ink, colour in self._marks:
+            under = image[marked, 3:] / 255 * (1 - ink)
+            mixed = (under * image[marked, :3] + 255 * ink * to_rgb(colour)) / (under + ink)
+            image[marked] = np.rint(np.hstack([mixed, 255 * (under + ink)]))
         return image.reshape(size, size, 4)
 
     def show(self, axes: Axes, relief: float = 1.0) -> None:
@@ -102,31 +109,39 @@ class Picture:
             self.image(relief), origin="lower", extent=extent, aspect=1, interpolation="hanning"
         )
         axes.set_axis_off()
-        corner = np.array([0.075, 0.055])
+        corner = np.array([0.06, 0.0])
         for name, direction in zip("xyz", self.camera.axes[:2].T, strict=True):
-            ends = np.array([corner, corner + 0.06 * direction]).T
+            ends = np.array([corner, corner + 0.05 * direction]).T
             axes.plot(*ends, color=GREY, lw=0.9, transform=axes.transAxes, clip_on=False)
-            if direction.any() and np.hypot(*direction) > 0.1:
-                x, y = corner + 0.06 * direction + 0.022 * unit(direction)
+            if np.hypot(*direction) > 0.1:
+                x, y = corner + 0.05 * direction + 0.022 * unit(direction)
                 style = {"color": GREY, "size": 8, "ha": "center", "va": "center"}
                 axes.text(x, y, name, style, transform=axes.transAxes)
 
     def _keep_nearer(self, hits: Hits, normals: np.ndarray, colours: np.ndarray) -> None:
-        nearer = hits.heights > self.heights[hits.pixels]
+        # Of two surfaces that coincide, the later one shows.
+        nearer = hits.heights > self.heights[hits.pixels] - 0.01
         pixels = hits.pixels[nearer]
         self.heights[pixels], self.covered[pixels] = hits.heights[nearer], True
         self.normals[:, pixels], self.colours[pixels] = normals[:, nearer], colours[nearer]
 
     def _openness(self) -> Float[np.ndarray, " pixel"]:
-        """Under one in hollows: where a pixel lies deeper than its surroundings."""
+        """Under one in hollows: where the surroundings rise above a pixel's tangent plane."""
         size = self.camera.size
-        covered = self.covered.reshape(size, size).astype(np.float32)
-        heights = self.heights.reshape(size, size) * covered
-        both = np.array([heights, covered])
-        for _ in range(2):
-            both = uniform_filter(both, (1, size // 20, size // 20))
-        depth = (both[0] - heights * both[1]).clip(min=0).ravel() / (0.03 * size)
-        return 1 - 0.4 * depth / (1 + depth)
+        heights = self.heights.reshape(size, size)[::_COARSE, ::_COARSE] / _COARSE
+        x, y, z = self.normals.reshape(3, size, size)[:, ::_COARSE, ::_COARSE]
+        count, reach = len(heights), len(heights) // 10
+        around, shade = np.pad(heights, reach, mode="edge"), np.zeros_like(heights)
+        for turn in range(1, _SAMPLES + 1):
+            # A spiral at the golden angle spreads its samples evenly.
+            spot = reach * turn / _SAMPLES * np.exp(2.39996j * turn)
+            across, up = round(spot.real), round(spot.imag)
+            rise = around[reach + up :, reach + across :][:count, :count] - heights
+            distance = np.sqrt(across**2 + up**2 + rise**2 + 1e-6)
+            sine = (x * across + y * up + z * rise) / distance
+            shade += (sine - 0.15).clip(min=0) / (1 + (distance / (2 * reach)) ** 2)
+        shade = uniform_filter(shade / _SAMPLES, 3).repeat(_COARSE, 0).repeat(_COARSE, 1)
+        return 1 - 1.1 * uniform_filter(shade[:size, :size], _COARSE).ravel()
 
     def _edges(self) -> np.ndarray:
         """The pixels on either side of a crease or of a jump in height."""

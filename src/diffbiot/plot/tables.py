@@ -10,7 +10,7 @@ from diffbiot.homogenize.voigt import LABELS, to_voigt
 from diffbiot.optimize.result import ConstraintResult, Result
 
 _MISSING = "–"
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-9
 """Beside a tensor's largest entry; smaller ones would fill the tables with solver's noise."""
 _VOIGT_PAIRS = [(i, j) for i in range(6) for j in range(i, 6)]
 
@@ -29,7 +29,7 @@ def change(before: float | None, after: float | None) -> str:
 
 
 def objective(result: Result) -> str:
-    pairs = {"Design mesh": (result.initial_objective, result.objective)}
+    pairs: dict[str, tuple] = {"Design mesh": (result.initial_objective, result.objective)}
     if result.verified_objective is not None:
         pairs["Finer mesh"] = (result.initial_verified_objective, result.verified_objective)
     rows = [[name, *map(number, pair), f"<b>{change(*pair)}</b>"] for name, pair in pairs.items()]
@@ -45,7 +45,7 @@ def constraints(result: Result) -> str:
             _bounds(own),
             *map(number, (own.initial, own.value, own.verified)),
             number(own.multiplier, digits=3),
-            _state(own),
+            _state(own, result.feasible),
         ]
         for own in result.constraints
     ]
@@ -64,12 +64,14 @@ def coefficients(result: Result) -> str:
     entries = [_entries(biot) for biot in columns.values()]
     rows = []
     for group in entries[0]:
-        lines = []
+        lines, largest = [], np.abs(list(entries[0][group].values())).max()
         for name in entries[0][group]:
             values = [own[group][name] for own in entries]
             if len(entries[0][group]) == 1 or np.nan_to_num(values).any():
                 first, second, *others = map(number, values)
-                lines.append([name, first, second, change(*values[:2]), *others])
+                # An entry that the symmetry made zero, but for the mesh, has no relative change.
+                start = values[0] if abs(values[0]) > 1e-3 * largest else None
+                lines.append([name, first, second, change(start, values[1]), *others])
         known = np.isfinite([list(own[group].values()) for own in entries]).any()
         rows += [[group if lines else f"{group}: {'zero' if known else 'not available'}"], *lines]
     before, after, *others = columns
@@ -85,7 +87,7 @@ def coefficients(result: Result) -> str:
     return (
         _table(["", before, after, "Change", *others], rows)
         + '<p class="aside">Entries are tensor components, in the units of the input. Those under '
-        "a millionth of their tensor's largest count as zero, and rows of zeros are left out. "
+        "1e-9 of their tensor's largest count as zero, and rows of zeros are left out. "
         "The finer mesh has the same shape, with every edge halved.</p>"
         + _table(["Lattice", "Before", "After"], periods)
     )
@@ -125,25 +127,18 @@ def _bounds(own: ConstraintResult) -> str:
     return ", ".join(f"{sign} {number(bound)}" for sign, bound in sides if bound is not None)
 
 
-def _state(own: ConstraintResult) -> str:
-    """A bound that is missed by over 0.1 % says so; on the finer mesh, by over 0.5 %."""
-    misses = [_miss(own, value) for value in (own.value, own.verified)]
-    judged = misses[0] if own.verified is None else misses[1]
-    if judged > (1e-3 if own.verified is None else 5e-3):
-        where = "" if own.verified is None else " (finer mesh)"
-        return f'<b class="broken">missed by {100 * judged:.3g} %{where}</b>'
-    if misses[0] > 1e-3:
-        return f"met on the finer mesh; missed by {100 * misses[0]:.3g} % on the design mesh"
-    return "active" if own.active else "inactive"
-
-
-def _miss(own: ConstraintResult, value: float | None) -> float:
-    """How far a value lies beyond a bound, relative to it; to the first value if it is zero."""
-    misses = [0.0]
+def _state(own: ConstraintResult, feasible: bool) -> str:
+    """Judged on the finer mesh if there is one, since the optimizer corrects its bounds by it."""
+    value, where = (own.value, "") if own.verified is None else (own.verified, " (finer mesh)")
     for sign, bound in ((-1, own.at_least), (1, own.at_most)):
-        if bound is not None and value is not None and (scale := abs(bound or own.initial)):
-            misses.append(sign * (value - bound) / scale)
-    return max(misses)
+        # Only the optimizer knows what is close to zero; the first value is the next best scale.
+        if bound is None or (bound == 0 and feasible):
+            continue
+        miss = sign * (value - bound)
+        if miss > (5e-3 if feasible else 1e-3) * abs(bound or own.initial):
+            amount = f"{100 * miss / abs(bound):.3g} %" if bound else number(miss, digits=3)
+            return f'<b class="broken">missed by {amount}{where}</b>'
+    return "active" if own.active else "inactive"
 
 
 def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -29,8 +29,9 @@
       if (height > ceiling) discard;
       vec3 n = normalize(facing.xyz + vec3(0.0, 0.0, 1e-4)), colour = mix(wall, end, facing.w);
       if (!gl_FrontFacing) { n = -n; colour *= 0.62; }
-      float light = 0.42 + 0.56 * max(dot(n, vec3(-0.45, 0.65, 0.62)), 0.0)
+      float light = 0.5 + 0.52 * max(dot(n, vec3(-0.45, 0.65, 0.62)), 0.0)
                          + 0.2 * max(dot(n, vec3(0.84, -0.1, 0.53)), 0.0);
+      light *= 1.0 + 0.2 * height;
       colour = colour * light + 0.24 * pow(max(dot(n, vec3(-0.25, 0.36, 0.9)), 0.0), 48.0);
       // To see a closed body from within is to have entered it through the cut.
       if (!gl_FrontFacing && closed > 0.5) colour = end;

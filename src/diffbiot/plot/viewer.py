@@ -51,9 +51,9 @@ def viewer_data(*cells: Cell) -> tuple[str | None, bool]:
 
 def simplified(body: Body, limit: int = MAX_TRIANGLES) -> Body:
     """The body itself if it is small, or else with the vertices in each box of a grid merged."""
-    coarse, boxes = body, 1.5 * np.sqrt(limit)
+    coarse, boxes = body, 0.6 * np.sqrt(limit)
     while (excess := max(len(coarse.triangles) / limit, len(coarse.points) / _MAX_VERTICES)) > 1:
-        boxes *= 0.5 if coarse is body else max(0.95 / np.sqrt(excess), 0.5)
+        boxes *= 1 if coarse is body else np.clip(1 / np.sqrt(excess), 0.5, 0.9)
         coarse = _merged(body, np.ptp(body.points, axis=0).max() / boxes)
     return coarse
 
@@ -62,8 +62,9 @@ def _merged(body: Body, spacing: float) -> Body:
     box = number_rows(np.rint((body.points - body.points.min(axis=0)) / spacing).astype(int))
     centres = sums(box, body.points, box.max() + 1) / np.bincount(box)[:, None]
     corners = body.triangles[(box[body.triangles] != box[np.roll(body.triangles, 1, 1)]).all(1)]
-    # The sides of a crease share a place but keep their own normals.
-    kind = number_rows(np.column_stack([box, np.rint(0.9 * body.normals).astype(int), body.is_cut]))
+    # Walls and cuts that meet share a place, but keep their own normals and colours.
+    facing = np.rint(0.9 * body.normals).astype(int) * body.is_cut[:, None]
+    kind = number_rows(np.column_stack([box, facing, body.is_cut]))
     normals = unit(sums(kind, body.normals, kind.max() + 1))
     _, first, triangles = np.unique(kind[corners], return_index=True, return_inverse=True)
     kept = corners.ravel()[first]
