@@ -11,6 +11,7 @@ import numpy as np
 
 from diffbiot.cells import plane, surfaces
 from diffbiot.cells.assemble import weld
+from diffbiot.cells.checks import check_element_count
 from diffbiot.cells.draft import Draft, fitted_draft
 from diffbiot.cells.sweep import along_tube, density, steps_around, sweep, tube_spacing
 
@@ -26,6 +27,7 @@ def can_sweep(radii: Sequence[float], sphere_radius: float) -> bool:
 
 def swept_octant(radii: Sequence[float], sphere_radius: float, resolution: int) -> Draft:
     wedges = {radius: _wedge(radius, radii, sphere_radius, resolution) for radius in set(radii)}
+    check_element_count(16 * sum(len(wedges[radius][1]) for radius in radii))
     points, tetrahedra = np.empty((0, 3)), np.empty((0, 4), dtype=int)
     for axis, radius in enumerate(radii):
         wedge_points, wedge_tetrahedra = wedges[radius]

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from diffbiot.cells.draft import EDGES, Draft, Surface, project, qualities
+from diffbiot.cells.bisection import Ends, bisect
+from diffbiot.cells.draft import Draft, Surface, project, qualities
 from diffbiot.cells.improve import improve
 
 _REACH = 0.36
@@ -14,9 +15,6 @@ _REACH = 0.36
 _TOUCH = 0.015
 """A point that cannot move counts as on a wall that is this near, which rules out flat slivers."""
 _LEAST_QUALITY = 0.35
-
-Values = Float[np.ndarray, " point"]
-Ends = Int[np.ndarray, "edge 2"]
 
 
 def fit(draft: Draft, walls: Iterable[Surface]) -> Draft:
@@ -33,9 +31,9 @@ def _cut(draft: Draft, wall: Surface) -> Draft:
     values = wall(draft.points)
     on = np.column_stack([draft.on, np.abs(values) <= 1e-12 * np.abs(values).max()])
     draft = replace(draft, surfaces=(*draft.surfaces, wall), on=on)
-    ends = draft.edges()[0]
+    ends, edges = draft.edges()
     edges_on = draft.surfaces_of_edges(ends)
-    is_open = np.bincount(draft.edges()[1][~draft.inside].ravel(), minlength=len(ends)) > 0
+    is_open = np.bincount(edges[~draft.inside].ravel(), minlength=len(ends)) > 0
 
     def crossed() -> np.ndarray:
         signs = np.where(draft.on[:, -1], 0, np.sign(values))
@@ -56,13 +54,13 @@ def _cut(draft: Draft, wall: Surface) -> Draft:
     return _forget_buried(replace(draft, inside=draft.inside | is_inside))
 
 
-def _roots(draft: Draft, ends: Ends) -> Float[np.ndarray, " edge"]:
+def _roots(draft: Draft, ends: Ends, bits: int = 12) -> Float[np.ndarray, " edge"]:
     """Where the newest wall crosses each edge, as a part of the way from its first end."""
     if not len(ends):
         return np.empty(0)
     wall, (start, end) = draft.surfaces[-1], draft.gather(ends).swapaxes(0, 1)
     signs, fractions = np.sign(wall(start)), np.full(len(ends), 0.5)
-    for halving in range(2, 22):
+    for halving in range(2, bits):
         is_short = np.sign(wall(start + fractions[:, None] * (end - start))) == signs
         fractions += np.where(is_short, 1, -1) * 0.5**halving
     return fractions
@@ -72,7 +70,9 @@ def _snap(draft: Draft, ends: Ends, reach: float) -> Draft:
     """Move the ends that are within `reach` onto the wall, unless that spoils an element."""
     fractions = _roots(draft, ends)
     fractions = np.column_stack([fractions, 1 - fractions])
-    lengths = np.linalg.norm(np.diff(draft.gather(ends), axis=1), axis=-1)
+    tips = draft.gather(ends)
+    outwards = tips[:, ::-1] - tips
+    lengths = np.linalg.norm(outwards, axis=-1)
     nearness, allowed = np.ones(len(draft.points)), np.zeros(len(draft.points))
     np.minimum.at(nearness, ends, fractions)
     np.maximum.at(allowed, ends, reach * lengths * (fractions < reach))
@@ -80,7 +80,11 @@ def _snap(draft: Draft, ends: Ends, reach: float) -> Draft:
     on = draft.on.copy()
     on[moves, -1] = True
     targets = project(draft.points, on & moves[:, None], draft.surfaces)
-    moves &= np.linalg.norm(targets - draft.points, axis=1) <= allowed
+    steps = targets - draft.points
+    distances = np.linalg.norm(steps, axis=1)
+    moves &= distances <= allowed
+    # A point with the wall behind it too is all that the mesh has of a thin part.
+    moves[ends[(outwards * steps[ends]).sum(axis=-1) < -0.3 * lengths * distances[ends]]] = False
 
     elements = draft.around(moves)
     floors = np.minimum(0.8 * qualities(draft.gather(elements)), _LEAST_QUALITY)
@@ -100,33 +104,9 @@ def _snap(draft: Draft, ends: Ends, reach: float) -> Draft:
 
 
 def _split(draft: Draft, ends: Ends, on: Bool[np.ndarray, "edge surface"]) -> Draft:
-    """Bisect the edges at the wall. All elements take them in one order, so their faces match."""
-    if not len(ends):
-        return draft
-    fractions = _roots(draft, ends)[:, None]
-    start, end = draft.gather(ends).swapaxes(0, 1)
+    """Put a point where the wall crosses each of these edges."""
     on[:, -1] = True
-    old_count, straight = len(draft.points), start + fractions * (end - start)
-    draft = replace(draft, points=np.vstack([draft.points, straight]), on=np.vstack([draft.on, on]))
-    keys = draft.edge_keys(ends)
-    priorities = np.linalg.norm((end - start) * np.minimum(fractions, 1 - fractions), axis=1)
-    ranks = np.argsort(np.argsort(priorities.round(5), kind="stable"))
-
-    finished, tetrahedra, inside = [], draft.tetrahedra, draft.inside
-    while len(tetrahedra):
-        own = draft.edge_keys(np.sort(tetrahedra[:, EDGES], axis=-1))
-        places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
-        own_ranks = np.where(keys[places] == own, ranks[places], -1)
-        is_whole = own_ranks.max(axis=1) < 0
-        finished.append((tetrahedra[is_whole], inside[is_whole]))
-        rows = np.flatnonzero(~is_whole)
-        first = own_ranks[rows].argmax(axis=1)
-        halves = np.stack([tetrahedra[rows]] * 2)
-        for half, corners in zip(halves, EDGES[first].T, strict=True):
-            half[np.arange(len(rows)), corners] = old_count + places[rows, first]
-        tetrahedra, inside = halves.reshape(-1, 4), np.tile(inside[rows], 2)
-    tetrahedra, inside = map(np.concatenate, zip(*finished, strict=True))
-    return replace(draft, tetrahedra=tetrahedra, inside=inside)
+    return bisect(draft, ends, _roots(draft, ends, bits=48), on)
 
 
 def _forget_buried(draft: Draft) -> Draft:

@@ -52,7 +52,7 @@ class Draft:
 
     @property
     def is_on_wall(self) -> Bool[np.ndarray, " point"]:
-        return self.on[:, self.plane_count :].any(axis=1)
+        return np.count_nonzero(self.on[:, self.plane_count :], axis=1) > 0
 
     def around(self, marked: Bool[np.ndarray, " point"]) -> Int[np.ndarray, "element 4"]:
         """The elements that have a marked corner."""
@@ -61,7 +61,7 @@ class Draft:
     def wall(self) -> Int[np.ndarray, "face 3"]:
         """The triangles between the two sides, each with its corners in increasing order."""
         faces = self.tetrahedra[:, FACES].reshape(-1, 3)
-        near = self.is_on_wall[faces].all(axis=1)
+        near = np.flatnonzero(self.is_on_wall[faces].all(axis=1))
         faces, inside = np.sort(faces[near], axis=1), np.repeat(self.inside, 4)[near]
         keys = self.edge_keys(faces[:, :2]) * len(self.points) + faces[:, 2]
         return faces[inside][np.isin(keys[inside], keys[~inside])]
@@ -97,7 +97,7 @@ def fitted_draft(
     """A mesh whose faces already follow the union of `walls`, if there are any."""
     surfaces = (*planes, *walls)
     distances = np.column_stack([surface(points) for surface in surfaces])
-    inside = (distances[:, len(planes) :] < -1e-10).any(axis=1)[tetrahedra].any(axis=1)
+    inside = distances[tetrahedra, len(planes) :].min(axis=(1, 2), initial=0) < -1e-10
     draft = Draft(points, tetrahedra, inside, surfaces, len(planes), np.abs(distances) < 1e-10)
     is_positive = volumes(draft.gather(tetrahedra))[:, None] > 0
     return replace(draft, tetrahedra=np.where(is_positive, tetrahedra, tetrahedra[:, [0, 2, 1, 3]]))
@@ -118,7 +118,7 @@ def project(
         active, distances, normals = active[is_off], distances[is_off], normals[is_off]
         if not len(active):
             break
-        gram = normals.mT @ normals + 1e-9 * np.eye(3)
+        gram = normals.mT @ normals + 1e-7 * np.eye(3)
         steps = np.linalg.solve(gram, normals.mT @ distances[..., None])[..., 0]
         points[active] -= steps / np.maximum(1, np.linalg.norm(steps, axis=1) / 0.05)[:, None]
     points[active] = np.nan
@@ -141,15 +141,21 @@ def linearize(
     points: Points, on: Bool[np.ndarray, "point surface"], surfaces: tuple[Surface, ...]
 ) -> tuple[Float[np.ndarray, "point surface"], Float[np.ndarray, "point surface 3"]]:
     """The distance from each of a point's surfaces, and their unit normals; zero for the others."""
-    step = 2.0**-20
-    stencil = step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
     distances, normals = np.zeros(on.shape), np.zeros((*on.shape, 3))
     for index, surface in enumerate(surfaces):
         rows = np.flatnonzero(on[:, index])
         if len(rows):
-            values = surface((points[rows, None] + stencil).reshape(-1, 3)).reshape(-1, 7)
-            slopes = (values[:, 1:4] - values[:, 4:]) / (2 * step)
-            lengths = np.maximum(np.linalg.norm(slopes, axis=1), np.abs(values[:, 0])) + 1e-300
-            distances[rows, index] = values[:, 0] / lengths
-            normals[rows, index] = slopes / lengths[:, None]
+            values, slopes = surface(points[rows]), gradients(surface, points[rows])
+            lengths = np.maximum(np.linalg.norm(slopes, axis=1), np.abs(values)) + 1e-300
+            distances[rows, index], normals[rows, index] = (
+                values / lengths,
+                slopes / lengths[:, None],
+            )
     return distances, normals
+
+
+def gradients(surface: Surface, points: Points) -> Points:
+    step = 2.0**-20
+    stencil = points[:, None] + step * np.vstack([np.eye(3), -np.eye(3)])
+    values = surface(stencil.reshape(-1, 3)).reshape(-1, 2, 3)
+    return (values[:, 0] - values[:, 1]) / (2 * step)

@@ -53,7 +53,7 @@ def voxels(
     regions = _regions(image, fluid)
     regions = np.pad(regions, [(0, n) for n in np.multiply(image.shape, doubled)], mode="symmetric")
     _warn_of_seams(regions)
-    corners = np.add(regions.shape, 1)
+    corners = [count + 1 for count in regions.shape]
     points = np.indices(corners).reshape(3, -1).T * spacing
     strides = np.array([corners[1] * corners[2], corners[2], 1])
     first = strides @ np.indices(regions.shape).reshape(3, -1)

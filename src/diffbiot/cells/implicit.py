@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from diffbiot.cells import checks
 from diffbiot.cells.assemble import cell_from_nodes
 from diffbiot.cells.background import periodic_grid
+from diffbiot.cells.bisection import refine_near_details
 from diffbiot.cells.curve import Nodes, curve
 from diffbiot.cells.cut import fit
 from diffbiot.cells.draft import EDGES, FACES, Points, Surface, linearize
@@ -31,9 +32,9 @@ def level_set(
     """A cube that is fluid where `function(x, y, z)` is negative, and solid elsewhere.
 
     Args:
-        function: Smooth near its zeros, and equal on opposite faces. It gets NumPy arrays of
-            coordinates from 0 to 1, whatever the size. With several functions the fluid is where
-            any is negative, and the mesh follows the sharp edges between them.
+        function: Smooth near its zeros, and equal on opposite faces that they reach. It gets NumPy
+            arrays of coordinates from 0 to 1, whatever the size. With several functions the fluid
+            is where any is negative, and the mesh follows the sharp edges between them.
         resolution: From 1, the coarsest, to 16. The grid has `2 * resolution + 2` boxes a side.
         size: The length of the cube's edge, in any unit.
     """
@@ -44,7 +45,7 @@ def level_set(
     for each in functions:
         _check_periodic(each)
     walls = [lambda points, each=each: _evaluate(each, points % 1) for each in functions]
-    draft = fit(periodic_grid(2 * resolution + 2), walls)
+    draft = fit(refine_near_details(periodic_grid(2 * resolution + 2), walls), walls)
     nodes = curve(draft)
     check_resolved(nodes, draft.inside, walls)
     return cell_from_nodes(nodes, draft.inside, size)
@@ -115,12 +116,18 @@ def _evaluate(function: LevelSet, points: Points) -> np.ndarray:
 
 def _check_periodic(function: LevelSet) -> None:
     samples = even_samples(2000)
-    scale = np.abs(_evaluate(function, samples)).mean()
+    try:
+        scale = np.abs(_evaluate(function, samples)).mean()
+    except TypeError as error:
+        raise InputError(
+            f"The function must take three arrays, x, y and z, as numpy.sin does one: {error}"
+        ) from error
     for axis, name in enumerate("xyz"):
         low, high = (
             _evaluate(function, np.where(np.arange(3) == axis, end, samples)) for end in (0, 1)
         )
-        if np.abs(high - low).max() > 1e-5 * scale:
+        is_clear = abs(np.sign([low, high]).mean()) == 1  # The wall stays off these two faces.
+        if not is_clear and np.abs(high - low).max() > 1e-5 * scale:
             raise InputError(
                 f"The function is not periodic in {name}: from {name} = 0 to {name} = 1 it changes "
                 f"by up to {np.abs(high - low).max():.3g}. Its period must be 1, whatever the size."

@@ -69,7 +69,8 @@ def _collapse(draft: Draft) -> Draft:
         return draft
     ends, edges = draft.edges()
     lengths = np.linalg.norm(np.diff(draft.gather(ends), axis=1)[:, 0], axis=1)
-    chosen = np.unique(edges[quality < _POOR])
+    poor = edges[quality < _POOR]
+    chosen = np.unique(poor[lengths[poor] < lengths[poor].mean(axis=1, keepdims=True)])
     pairs = np.vstack([ends[chosen], ends[chosen, ::-1]])
     edges_on = np.tile(draft.surfaces_of_edges(ends)[chosen], (2, 1))
     lost, kept = pairs[(draft.on[pairs[:, 0]] <= edges_on).all(axis=1)].T
@@ -85,7 +86,8 @@ def _collapse(draft: Draft) -> Draft:
     # No element may come to lie flush with the wall, and no edge may grow much.
     after[draft.is_on_wall[merged].all(axis=1) & ~draft.is_on_wall[old].all(axis=1)] = 0
     longest = np.maximum.reduceat(lengths[edges[rows]].max(axis=1), starts)
-    reaches = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1).max(axis=(1, 2))
+    spokes = corners - corners[np.arange(len(rows)), (merged == new).argmax(axis=1), None]
+    reaches = np.sqrt(np.einsum("eki,eki->ek", spokes, spokes).max(axis=1))
     after[reaches > np.repeat(np.minimum(1.15 * longest, 0.4), sizes)] = 0
     after[(old == new).any(axis=1)] = np.inf
     after = np.minimum.reduceat(after, starts)

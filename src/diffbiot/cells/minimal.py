@@ -7,6 +7,7 @@ import numpy as np
 from diffbiot.cells import checks
 from diffbiot.cells.assemble import cell_from_nodes, cell_from_octant
 from diffbiot.cells.background import octant_grid, periodic_grid
+from diffbiot.cells.bisection import refine_near_details
 from diffbiot.cells.curve import curve
 from diffbiot.cells.cut import fit
 from diffbiot.cells.draft import Points
@@ -27,6 +28,7 @@ _FORMULAS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "neovius": lambda s, c: 3 * c.sum(axis=0) + 4 * c.prod(axis=0),
 }
 _MIRRORED = ("schwarz_p", "iwp", "neovius")
+_INTRICATE = ("diamond", "iwp", "neovius")
 
 
 def tpms(
@@ -61,10 +63,10 @@ def tpms(
     walls = [
         lambda points, sign=sign: sign * field(points) - level for sign in (1, -1)[: 1 + sheet]
     ]
-    count = resolution + 1 if kind in ("gyroid", "schwarz_p") else 3 * (resolution + 1) // 2
-    is_mirrored = kind in _MIRRORED
-    ticks = np.linspace(0, 0.5, count + 1)
-    draft = fit(octant_grid([ticks] * 3) if is_mirrored else periodic_grid(2 * count), walls)
+    half = resolution + (2 if kind in _INTRICATE else 1)
+    is_mirrored, ticks = kind in _MIRRORED, np.linspace(0, 0.5, half + 1)
+    grid = octant_grid([ticks] * 3) if is_mirrored else periodic_grid(2 * half)
+    draft = fit(refine_near_details(grid, walls), walls)
     nodes = curve(draft)
     check_resolved(nodes, draft.inside, walls)
     if is_mirrored:

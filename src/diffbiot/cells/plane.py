@@ -26,7 +26,8 @@ def divide(curve: Callable[[np.ndarray], Points], spacing: Spacing) -> Points:
 
 
 def divide_line(start: ArrayLike, end: ArrayLike, spacing: Spacing) -> Points:
-    return divide(lambda t: np.outer(1 - t, start) + np.outer(t, end), spacing)
+    ends = np.array([start, end], dtype=float)
+    return divide(lambda t: np.column_stack([1 - t, t]) @ ends, spacing)
 
 
 def triangulate(

@@ -30,7 +30,7 @@ def along_tube(
     # The slight shift breaks ties between a rectangle's diagonals.
     axis = np.column_stack([length - 0.999 * (length - wall[:, 0]), np.zeros(len(wall))])
     rests = [(axis[0], (0, 0)), (axis[-1], (length, 0))][: 1 + (end[0] < length - 1e-9)]
-    return [wall, axis, *(plane.divide_line(*ends, spacing) for ends in rests)]
+    return [wall, axis, *(plane.divide_line(near, far, spacing) for near, far in rests)]
 
 
 def steps_around(
