@@ -18,6 +18,7 @@ from .homogenize.materials import isotropic as isotropic
 from .homogenize.status import Status as Status
 from .io.case.case import Case as Case
 from .io.case.case import read_case as read_case
+from .io.optimization import optimize_cell as optimize_cell
 from .io.read_mesh import read_cell as read_cell
 from .io.results import load_result as load_result
 from .io.results import save_result as save_result

@@ -1,6 +1,7 @@
 """Whether a moved mesh is still valid, and how distorted it is, in JAX."""
 
 from functools import cache
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,13 +24,11 @@ def _bounding_matrix(element: Element) -> np.ndarray:
     return jacobian_basis(element).bounding_matrix(2 if element.is_simplex else 1)
 
 
-def sampled_jacobians(
-    element: Element, nodes: Float[Array, "element node 3"]
-) -> Float[Array, "element sample"]:
-    """Jacobian determinants at enough points of each element to fix them everywhere."""
+def sampled_jacobians(element: Element, nodes: Any) -> Any:
+    """Jacobian determinants at enough points of each element to fix them; NumPy or JAX."""
     slopes = element.gradients(jacobian_basis(element).nodes)
-    rows = jnp.einsum("qra,eaj->rjeq", slopes, nodes)
-    return determinant(rows)
+    xp = nodes.__array_namespace__()
+    return determinant(xp.einsum("qra,eaj->rjeq", slopes, nodes, optimize=True))
 
 
 class MeshChecks(eqx.Module):

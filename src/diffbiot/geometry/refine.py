@@ -13,14 +13,15 @@ from diffbiot.geometry.subdivision import DIAGONALS, children, in_parent
 from diffbiot.geometry.topology import Topology
 
 
-def refine(cell: Cell) -> Cell:
+def refine(cell: Cell, *, like: Cell | None = None) -> Cell:
     """Halve every edge. Element `e` becomes elements `8 e` to `8 e + 7`, of the same kind.
 
-    Periodic pairs follow from the topology, so no deformation can confuse them.
+    Periodic pairs follow from the topology, so no deformation can confuse them. Given `like`,
+    another shape of the same mesh, the result has the topology of `refine(like)`.
     """
     coarse, lattice = topology_of(cell), np.asarray(cell.lattice)
     element, nodes = coarse.element, np.asarray(cell.points)[coarse.elements]
-    ways = _shortest_diagonals(element, nodes)
+    ways = _shortest_diagonals(element, np.asarray((like or cell).points)[coarse.elements])
 
     halved = _with_nodes_of(element.of_order(2), coarse)
     corners = halved.elements[np.arange(len(ways))[:, None, None], children(element)[ways]]

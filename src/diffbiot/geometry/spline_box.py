@@ -175,15 +175,26 @@ class SplineBox(eqx.Module):
 
 @jax.jit
 def _deform(box: SplineBox, design: Design) -> Cell:
+    box = jax.lax.optimization_barrier(box)  # under a user's jit, XLA would fold these arrays
+    lattice = box.cell.lattice
+    points = box.cell.points + displacements(box, design) @ lattice
+    lattice += box._split(design)[1] @ lattice
+    return box.cell.moved(box._turned(points, design), box._turned(lattice, design))
+
+
+def displacements(box: SplineBox, design: Design, points: Any = slice(None)) -> Float[Array, "point 3"]:
+    """How some points move, in fractions of the reference lattice and before any rotation."""
     shifts, stretch, _ = box._split(design)
-    (first, second, third), fractions = jax.lax.optimization_barrier((box._bases, box._fractions))
+    first, second, third = box._bases[:, points]
     lines = jnp.einsum("pij,ijkd->pkd", first[:, :, None] * second[:, None], shifts)
-    moves = jnp.einsum("pk,pkd->pd", third, lines) + fractions @ stretch
-    points, lattice = box.cell.points, box.cell.lattice
-    return box.cell.moved(
-        box._turned(points + moves @ lattice, design),
-        box._turned(lattice + stretch @ lattice, design),
-    )
+    return jnp.einsum("pk,pkd->pd", third, lines) + box._fractions[points] @ stretch
+
+
+def identity_design(box: SplineBox) -> Float[np.ndarray, " variable"]:
+    """β = I and nothing else; minus this design shrinks the cell to a point."""
+    design = np.zeros(box.size)
+    box._split(design)[1][:] = np.eye(3)
+    return design
 
 
 def net_steps(box: SplineBox) -> list[tuple[Any, Float[np.ndarray, " step"]]]:

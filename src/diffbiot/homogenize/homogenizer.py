@@ -18,7 +18,8 @@ from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.core import Inputs, Problems, Solution, evaluate
 from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.flow import Flow
-from diffbiot.homogenize.materials import Material, Solid, by_region, known_value
+from diffbiot.homogenize.limits import check_fits
+from diffbiot.homogenize.materials import Material, Solid, by_region, known_value, solid_regions
 from diffbiot.homogenize.pores import find_channels
 from diffbiot.homogenize.status import FAILURES
 from diffbiot.homogenize.voigt import from_voigt
@@ -70,6 +71,7 @@ class Homogenizer(eqx.Module):
         if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
             raise InputError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
         topology = self._topology = topology_of(cell)
+        check_fits(topology, order)
         self._materials = by_region(solid, topology)
         self._compressibility = _compressibility(fluid_compressibility)
         self._stopping = Stopping(_tolerance(tolerance), jnp.asarray(np.int32(max_iterations)))
@@ -158,6 +160,26 @@ class Homogenizer(eqx.Module):
     def __repr__(self) -> str:
         space = self._problems.elasticity.space
         return f"Homogenizer({self._topology}, {3 * space.count} elastic unknowns)"
+
+
+def order_of(homogenize: Homogenizer) -> int:
+    return homogenize._problems.elasticity.space.element.order
+
+
+def check_refined_fits(homogenize: Homogenizer) -> None:
+    check_fits(homogenize._topology, order_of(homogenize), halvings=1)
+
+
+def rebuilt_for(homogenize: Homogenizer, cell: Cell, *, tolerance: float) -> Homogenizer:
+    """With the same materials and order, for another mesh of the same regions."""
+    return Homogenizer(
+        cell,
+        dict(zip(solid_regions(homogenize._topology), homogenize._materials, strict=True)),
+        float(homogenize._compressibility),
+        order_of(homogenize),
+        tolerance=tolerance,
+        max_iterations=2 * int(homogenize._stopping.max_iterations),
+    )
 
 
 @jax.jit

@@ -1,0 +1,132 @@
+"""An optimization with its progress bar and its checkpoint."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+import optax
+from jax.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.geometry.spline_box import SplineBox
+from diffbiot.homogenize.homogenizer import Homogenizer
+from diffbiot.io.checkpoint import load_checkpoint, save_checkpoint
+from diffbiot.optimize.options import Options, check_box
+from diffbiot.optimize.problem import Problem
+from diffbiot.optimize.quasi_newton import quasi_newton
+from diffbiot.optimize.result import Result
+from diffbiot.optimize.search import Search, State
+from diffbiot.optimize.summary import summarize
+
+
+def optimize_cell(
+    problem: Problem,
+    homogenize: Homogenizer,
+    box: SplineBox,
+    *,
+    start: ArrayLike | None = None,
+    max_evaluations: int = 500,
+    tolerance: float = 1e-3,
+    inner: optax.GradientTransformation | None = None,
+    gradients: Literal["automatic", "formulas"] | str = "automatic",
+    verify: bool = True,
+    seed: int = 0,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> Result:
+    """Find the best shape of a cell in a spline box, by an augmented Lagrangian.
+
+    Every design that is evaluated lies in the box's injectivity cones and has a valid mesh.
+    An interruption (Ctrl-C) returns the best design so far.
+
+    Args:
+        start: A design to start from. Without one, a box with an even number of segments above 3
+            starts from the optimum of a box with half as many.
+        max_evaluations: The most solves of the cell problems, the finer mesh's aside.
+        tolerance: On the KKT measure, which is relative to the objective's first gradient.
+        inner: An optax transformation, such as `optax.adam(0.003)`, whose steps are projected on
+            the cones. The default is a quasi-Newton method that needs far fewer evaluations.
+        gradients: By automatic differentiation, or by the hand-derived formulas.
+        verify: Solve again on a finer mesh, and correct the bounds that it violates.
+        seed: Of the small random step that breaks the initial symmetry.
+        progress: Show a progress bar on standard error.
+        checkpoint: A file that is rewritten after each evaluation.
+        resume: Continue from that file, if it exists.
+    """
+    if not isinstance(problem, Problem) or not isinstance(homogenize, Homogenizer):
+        raise InputError("optimize_cell takes a Problem, a Homogenizer and a SplineBox, in that order.")
+    check_box(box)
+    options = Options(
+        start=start,
+        max_evaluations=max_evaluations,
+        tolerance=tolerance,
+        inner=quasi_newton() if inner is None else inner,
+        gradients=gradients,
+        verify=bool(verify),
+        seed=seed,
+    )
+    path = _checkpoint_path(checkpoint, resume)
+    # The host's matrices are small, and idle BLAS threads would spin on XLA's cores.
+    with threadpool_limits(1, "blas"), _progress_bar(max_evaluations, progress) as bar:
+        search = Search(problem, homogenize, box, options)
+        state = load_checkpoint(path, search) if path and path.exists() else search.state
+        try:
+            _show(bar, state)
+            if path:
+                save_checkpoint(path, search, state)
+            for state in search.run(state):  # noqa: B020
+                _show(bar, state)
+                if path:
+                    save_checkpoint(path, search, state)
+            outcome = search.outcome(state)
+            # These last steps depend on the budget. Left out of the checkpoint, they cannot
+            # change the course of a run that is resumed with a larger one.
+            for state in search.finish(state):  # noqa: B020
+                _show(bar, state)
+            if verify:
+                bar.set_description_str("verifying on a finer mesh")
+            result = summarize(search, state, outcome)
+            bar.set_description_str(outcome.replace("_", " "))
+        except KeyboardInterrupt:
+            result = summarize(search, state, "interrupted")
+    for warning in result.warnings:
+        warnings.warn(warning, DiffbiotWarning, stacklevel=2)
+    return result
+
+
+def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) -> Path | None:
+    if checkpoint is None:
+        if resume:
+            raise InputError("resume=True needs the file to resume from, as checkpoint=.")
+        return None
+    path = Path(checkpoint).expanduser()
+    if path.exists() and not resume:
+        raise InputError(f"{path} exists. Continue it with resume=True, or delete it to start afresh.")
+    return path
+
+
+def _progress_bar(total: int, shown: bool) -> Any:
+    is_log = not sys.stderr.isatty() and "ipykernel" not in sys.modules
+    with warnings.catch_warnings(action="ignore"):  # tqdm misses ipywidgets aloud
+        from tqdm.auto import tqdm
+
+    return tqdm(
+        desc="compiling",
+        total=total,
+        disable=not shown,
+        mininterval=5 if is_log else 0.1,
+        miniters=1,
+        bar_format="{desc}: {n}/{total} |{bar:12}| {elapsed}{postfix}",
+    )
+
+
+def _show(bar: Any, state: State) -> None:
+    objective, violation, optimality, *_ = state.history[state.history[:, 3] > 0][-1]
+    bar.set_description_str("optimizing", refresh=False)
+    figures = f"objective {objective:.6g}, violation {violation:.1e}, KKT {optimality:.1e}"
+    bar.set_postfix_str(figures, refresh=False)
+    bar.update(len(state.history) - bar.n)

@@ -1,0 +1,93 @@
+"""What keeps the elements valid. The cones keep the spline one-to-one, but not the mesh.
+
+In each element, take the Bernstein coefficients b of the Jacobian determinant, which bound it
+from below, and the mean deformation gradient F in the lattice's frame. The element's health is
+
+    b / (mean reference Jacobian × |F e₁| |F e₂| |F e₃|).
+
+It is 1 for an affine element that is squeezed along the lattice's axes by any amount, so channels
+can close. It falls to 0 as an element is sheared flat or starts to fold. Health under a floor
+costs the square of the shortfall, and no design under a quarter of the floor is evaluated.
+"""
+
+from functools import cache
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from diffbiot.fem.elements import ELEMENT_OF_SIZE, Element
+from diffbiot.geometry.bernstein import jacobian_basis
+from diffbiot.geometry.distortion import sampled_jacobians
+from diffbiot.geometry.spline_box import SplineBox, displacements
+import os
+FLOOR = float(os.environ.get("FLOOR", 0.05))
+_ROWS_AT_ONCE = 64
+
+
+@cache
+def _bounding_matrix(element: Element) -> np.ndarray:
+    return jacobian_basis(element).bounding_matrix(1 if element.is_simplex else 0)
+
+
+class Barrier(eqx.Module):
+    """Gives each bound's margin: its health over the floor, less 1. Negative margins cost."""
+
+    box: SplineBox
+    elements: Int[Array, "element node"]
+    fractions: Float[Array, "point 3"]
+    mean_gradients: Float[Array, "element 3 node"]
+    mean_jacobians: Float[Array, " element"]
+    floors: Float[Array, "element bound"]
+
+    def __init__(self, box: SplineBox) -> None:
+        elements, lattice = box.cell.elements, np.asarray(box.cell.lattice)
+        element = ELEMENT_OF_SIZE[elements.shape[1]]
+        fractions = np.asarray(box.cell.points) @ np.linalg.inv(lattice)
+        slopes = element.of_order(1).gradients(element.corners.mean(axis=0)[None])[0]
+        slopes = np.pad(slopes, [(0, 0), (0, element.size - len(element.corners))])
+        bounds = sampled_jacobians(element, fractions[elements]) @ _bounding_matrix(element)
+        means = bounds.mean(axis=1)
+        health = bounds / means[:, None]
+        # An element that starts out poor may lose half of what it has.
+        floors = np.minimum(FLOOR, np.minimum(health / 2, health - 1e-3))
+        gradients = np.linalg.solve(slopes @ fractions[elements], slopes[None])
+        self.box = box
+        self.elements, self.fractions, self.mean_gradients, self.mean_jacobians, self.floors = (
+            jax.device_put((elements.astype(np.int32), fractions, gradients, means, floors))
+        )
+
+    def margins(self, design: np.ndarray) -> Float[np.ndarray, " row"]:
+        return np.asarray(_all_margins(self, design)).ravel()
+
+    def slopes(self, design: np.ndarray, rows: Int[np.ndarray, " row"]) -> Float[np.ndarray, "row variable"]:
+        """The gradients of some of the margins."""
+        padded = np.pad(rows, (0, -len(rows) % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE)
+        parts = [_slopes(self, design, some) for some in padded]
+        return np.concatenate([np.empty((0, len(design))), *parts])[: len(rows)]
+
+    def _margins(self, nodes: Array, which: Array | slice) -> Float[Array, "element bound"]:
+        element = ELEMENT_OF_SIZE[nodes.shape[1]]
+        bounds = sampled_jacobians(element, nodes) @ _bounding_matrix(element)
+        stretches = jnp.sum((self.mean_gradients[which] @ nodes) ** 2, axis=-1)
+        health = bounds / (self.mean_jacobians[which] * jnp.sqrt(stretches.prod(axis=-1)))[:, None]
+        floors = self.floors[which]
+        return (health - floors) / jnp.abs(floors).clip(min=1e-3)
+
+
+@jax.jit
+def _all_margins(barrier: Barrier, design: Array) -> Array:
+    points = barrier.fractions + displacements(barrier.box, design)
+    return barrier._margins(points[barrier.elements], slice(None))
+
+
+@jax.jit
+def _slopes(barrier: Barrier, design: Array, rows: Array) -> Array:
+    def margin(design: Array, element: Array, bound: Array) -> Array:
+        points = barrier.elements[element]
+        nodes = barrier.fractions[points] + displacements(barrier.box, design, points)
+        return barrier._margins(nodes[None], element[None])[0, bound]
+
+    return jax.vmap(jax.grad(margin), (None, 0, 0))(design, *divmod(rows, barrier.floors.shape[1]))

@@ -1,0 +1,127 @@
+"""One iteration of the augmented Lagrangian, around any optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from diffbiot.errors import SolverError
+from diffbiot.optimize.bounds import Bounds
+from diffbiot.optimize.evaluator import Point
+from diffbiot.optimize.merit import Merit, Scaled, Scaling
+from diffbiot.optimize.qp import PerRow, Rows, Vector
+from diffbiot.optimize.quasi_newton import QuasiNewtonState
+from diffbiot.optimize.region import Region
+
+_FIRST_PENALTY = 30.0
+_LARGEST_PENALTY = 1e6
+_STEPS_PER_UPDATE = 5  # of the multipliers, under a first-order inner method
+
+
+class Iterate(NamedTuple):
+    """The method's state between evaluations."""
+
+    point: Point
+    """The current design: the last that was accepted."""
+    trial: Vector
+    """The design to evaluate next."""
+    inner: Any
+    multipliers: PerRow
+    penalty: float
+    last_violation: float
+    steps: int
+    optimality: float
+    estimates: PerRow
+    """The multipliers that go with `optimality`."""
+    cone_multipliers: PerRow
+
+
+class Lagrangian:
+    """Chooses trial designs in one box. The caller evaluates them."""
+
+    def __init__(self, region: Region, scaling: Scaling, inner: optax.GradientTransformation) -> None:
+        self.region, self.scaling = region, scaling
+        self._inner = optax.with_extra_args_support(inner)
+
+    def start(self, point: Point, multipliers: PerRow) -> Iterate:
+        inner, cones = self._inner.init(point.design), self.region.no_cones
+        return Iterate(point, point.design, inner, multipliers, _FIRST_PENALTY, np.inf, 0, np.inf, multipliers, cones)
+
+    def step(self, iterate: Iterate, point: Point, bounds: Bounds) -> Iterate:
+        """Take in the evaluated trial design, and choose the next."""
+        scaled, merit = self.scaling.apply(point, self.region), self._merit(iterate, bounds)
+        gradient = merit.gradient(scaled)
+        update, inner = self._inner.update(
+            gradient, iterate.inner, point.design,
+            value=merit.value(scaled), grad=gradient, point=scaled, merit=merit, region=self.region,
+        )  # fmt: skip
+        update = np.asarray(update, dtype=float)
+        iterate = iterate._replace(inner=inner, steps=iterate.steps + 1)
+
+        if model := _model_state(inner):
+            # It stays inside the region, judges its own steps and updates the multipliers.
+            iterate = iterate._replace(trial=self.region.advance(model.centre.design, point.design + update - model.centre.design))
+            if not model.accepted:
+                return iterate
+            multipliers = model.merit.multipliers
+        else:
+            iterate = iterate._replace(trial=self._project(iterate, point.design, update, gradient))
+            is_due = iterate.steps % _STEPS_PER_UPDATE == 0
+            multipliers = merit.updated_multipliers(scaled) if is_due else None
+        iterate = self._measure(iterate._replace(point=point), scaled, merit)
+        return iterate if multipliers is None else self._update(iterate, scaled, merit, multipliers)
+
+    def shorten(self, iterate: Iterate) -> Iterate:
+        """After a trial design that could not be evaluated."""
+        design = iterate.point.design
+        return iterate._replace(trial=self.region.advance(design, (iterate.trial - design) / 3))
+
+    def restore(self, iterate: Iterate, point: Point, bounds: Bounds) -> Vector:
+        """Newton's step to the nearest design that meets the bounds, whatever the objective."""
+        merit = self._merit(iterate, bounds)._replace(multipliers=0 * bounds.sizes, penalty=_LARGEST_PENALTY)
+        rows, region = merit.rows(self.scaling.apply(point, self.region)), self.region
+        step = region.minimize(point.design, region.whitening, 0 * point.design, rows, region.no_cones).step
+        return region.advance(point.design, step / max(1, region.length(step)))
+
+    def _merit(self, iterate: Iterate, bounds: Bounds) -> Merit:
+        lower, upper = (self.scaling.forward(side, slice(1, None)) for side in bounds.aims()[:2])
+        return Merit(lower, upper, iterate.multipliers, iterate.penalty)
+
+    def _project(self, iterate: Iterate, design: Vector, update: Vector, gradient: Vector) -> Vector:
+        if not np.isfinite(update).all():
+            raise SolverError("The inner optimizer gave a step that is not finite.")
+        # The curvature that the update implies weighs it against the barrier.
+        weight = (np.linalg.norm(gradient) + 1e-12) / (np.linalg.norm(update) + 1e-12)
+        no_rows = Rows(np.empty((0, len(design))), np.empty(0), np.empty(0), 1.0)
+        whitening = np.eye(len(design)) / np.sqrt(weight)
+        nearest = self.region.minimize(design, whitening, -weight * update, no_rows, iterate.cone_multipliers)
+        return self.region.advance(design, nearest.step)
+
+    def _measure(self, iterate: Iterate, scaled: Scaled, merit: Merit) -> Iterate:
+        """The KKT measure is the length of a unit gradient step, projected on all the linearized
+        constraints. It is 1 at the start if none is active, and 0 just at a KKT point."""
+        rows, region = merit._replace(penalty=_LARGEST_PENALTY).rows(scaled), self.region
+        projected = region.minimize(
+            scaled.design, region.whitening, scaled.jacobian[0], rows, iterate.cone_multipliers, look_ahead=False
+        )
+        return iterate._replace(
+            optimality=region.length(projected.step),
+            estimates=projected.multipliers,
+            cone_multipliers=projected.cone_multipliers,
+        )
+
+    def _update(self, iterate: Iterate, scaled: Scaled, merit: Merit, multipliers: PerRow) -> Iterate:
+        """Raise the penalty while violation is the main thing left, and falls slowly."""
+        values = scaled.values[1:]
+        violation = float(np.linalg.norm(values - values.clip(merit.lower, merit.upper)))
+        is_slow = violation > max(0.5 * iterate.last_violation, 0.1 * min(iterate.optimality, 1), 1e-6)
+        penalty = min(iterate.penalty * (3 if is_slow else 1), _LARGEST_PENALTY)
+        return iterate._replace(multipliers=multipliers, penalty=penalty, last_violation=violation)
+
+
+def _model_state(state: Any) -> QuasiNewtonState | None:
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, QuasiNewtonState)
+
+    return next(filter(is_ours, jax.tree.leaves(state, is_leaf=is_ours)), None)

@@ -1,0 +1,178 @@
+"""The designs that may be evaluated: inside the cones, with a valid mesh, at the cell's volume.
+
+None of this needs a solve, so it holds at every point that is evaluated.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int
+
+from diffbiot.geometry.spline_box import SplineBox, cones, identity_design, net_steps
+from diffbiot.optimize import qp
+from diffbiot.optimize.barrier import Barrier
+from diffbiot.optimize.qp import PerRow, Rows, Vector
+import os
+_BARRIER_PENALTY = float(os.environ.get("MU", 0.1))
+_LEAST_MARGIN = -0.75
+_WATCHED_MARGIN = 0.1
+_MOST_BARRIER_ROWS = 256  # that one round adds
+_ROUNDS = 4
+_INSIDE = 1e-10  # keeps rounding from crossing a cone
+
+
+class Proposal(NamedTuple):
+    step: Vector
+    multipliers: PerRow
+    """Of the caller's rows."""
+    cone_multipliers: PerRow
+    decrease: float
+    """What the model, barrier included, loses over the step, apart from its curvature term."""
+    barrier_rows: Int[np.ndarray, " row"]
+    barrier_multipliers: PerRow
+
+
+class Region:
+    """The admissible designs of a box, and a metric on them."""
+
+    def __init__(self, box: SplineBox, keep_volume: bool) -> None:
+        self.box, self.keep_volume, self.barrier = box, keep_volume, Barrier(box)
+        self._cones, self._slack_at_rest = cones(box)
+        self._identity = identity_design(box)
+        self._lattice = np.flatnonzero(self._identity)[0] + np.arange(9)
+        self.metric = _metric(box, self._lattice)
+        self.whitening = qp.whiten(self.metric)
+        self.no_cones = np.zeros(len(self._slack_at_rest))
+        self._known_margins: dict[bytes, np.ndarray] = {}
+
+    def length(self, step: Vector) -> float:
+        """About the root mean square of the displacement gradient."""
+        return float(np.sqrt(step @ self.metric @ step))
+
+    def slack(self, design: Vector) -> PerRow:
+        return self._cones @ design + self._slack_at_rest
+
+    def volume(self, design: Vector) -> float:
+        """Relative to the reference cell's."""
+        return float(np.linalg.det(self._stretch(design)))
+
+    def volume_slope(self, design: Vector) -> Vector:
+        """The gradient of its logarithm."""
+        slope = np.zeros(len(design))
+        slope[self._lattice] = np.linalg.inv(self._stretch(design)).T.ravel()
+        return slope
+
+    def dilation(self, design: Vector) -> Vector:
+        """The direction in which the cell grows evenly, at a unit rate in its log-volume."""
+        direction = (design + self._identity) / 3
+        direction[self._lattice[-1] + 1 :] = 0
+        return direction
+
+    def margins(self, design: Vector) -> PerRow:
+        key = design.tobytes()
+        margins = self._known_margins.pop(key, None)
+        self._known_margins[key] = self.barrier.margins(design) if margins is None else margins
+        if len(self._known_margins) > _ROUNDS + 2:
+            del self._known_margins[next(iter(self._known_margins))]
+        return self._known_margins[key]
+
+    def barrier_cost(self, design: Vector) -> float:
+        margins = self.margins(design)
+        return _BARRIER_PENALTY / 2 * float(np.sum(margins[margins < 0] ** 2))
+
+    def settle(self, design: Vector) -> Vector:
+        """Restore the volume exactly, and the cones where that or rounding crossed them."""
+        for _ in range(50):
+            if self.keep_volume and abs(self.volume(design) - 1) > 1e-14:
+                design = design + 3 * (abs(self.volume(design)) ** (-1 / 3) - 1) * self.dilation(design)
+            slack = self.slack(design)
+            if slack.min() >= 0:
+                break
+            crossed = slack < 0  # move towards the reference design, which is well inside
+            rest = self._slack_at_rest[crossed]
+            design = design * np.min((rest - _INSIDE) / (rest - slack[crossed]))
+        return design
+
+    def is_admissible(self, design: Vector) -> bool:
+        return bool(self.slack(design).min() >= 0 and self.margins(design).min() > _LEAST_MARGIN)
+
+    def advance(self, design: Vector, step: Vector) -> Vector:
+        """The end of the step, shortened until the mesh is valid there."""
+        for _ in range(40):
+            if self.is_admissible(trial := self.settle(design + step)):
+                return trial
+            step = 0.7 * step
+        return design
+
+    def minimize(
+        self,
+        design: Vector,
+        whitening: np.ndarray,
+        gradient: Vector,
+        rows: Rows,
+        cone_guess: PerRow,
+        *,
+        look_ahead: bool = True,
+    ) -> Proposal:
+        """Minimize a quadratic model, with the caller's soft `rows` and the barrier, in the cones.
+
+        The barrier is linearized. With `look_ahead` it is then measured at the end of the step,
+        and the step is found again with that knowledge.
+        """
+        slack, margins = self.slack(design) - _INSIDE, self.margins(design)
+        volume = self.volume_slope(design)[None][: self.keep_volume]
+        fixed = [rows, Rows(volume, np.zeros(len(volume)), np.zeros(len(volume)))]
+        duals = [np.zeros(len(group.lower)) for group in fixed]
+        near, cone_duals = (cone_guess > 0) | (slack < self.box.margin), cone_guess
+        watched = _lowest(margins, _WATCHED_MARGIN)
+        slopes = self.barrier.slopes(design, watched)
+        levels = margins[watched]
+        barrier_duals = _BARRIER_PENALTY * np.maximum(-levels, 0)
+
+        for round_ in range(_ROUNDS):
+            barrier = Rows(slopes, -levels, np.full(len(levels), np.inf), _BARRIER_PENALTY)
+            while True:  # most cones are far away, and need not burden the program
+                some = Rows(self._cones[near], -slack[near], np.full(near.sum(), np.inf))
+                step, (*duals, near_duals, barrier_duals) = qp.solve(
+                    whitening, gradient, [*fixed, some, barrier], [*duals, cone_duals[near], barrier_duals]
+                )
+                cone_duals = np.zeros(len(slack))
+                cone_duals[near] = near_duals
+                after = slack + self._cones @ step
+                if (after[~near] >= 0).all():
+                    break
+                near = near | (after < self.box.margin)
+            if not look_ahead or round_ == _ROUNDS - 1:
+                break
+            end = self.settle(design + step)
+            gain = rows.cost(0 * step) - rows.cost(step) - gradient @ step
+            if self.barrier_cost(end) - barrier.cost(step) <= 0.1 * abs(gain) and self.is_admissible(end):
+                break
+            ahead = self.margins(end)
+            added = np.setdiff1d(_lowest(ahead, _WATCHED_MARGIN), watched)
+            watched = np.concatenate([watched, added])
+            slopes = np.vstack([slopes, self.barrier.slopes(design, added)])
+            barrier_duals = np.pad(barrier_duals, (0, len(added)))
+            levels = ahead[watched] - slopes @ step
+        decrease = rows.cost(0 * step) - rows.cost(step) - gradient @ step
+        decrease += self.barrier_cost(design) - barrier.cost(step)
+        return Proposal(step, duals[0], cone_duals, decrease, watched, barrier_duals)
+
+    def _stretch(self, design: Vector) -> Float[np.ndarray, "3 3"]:
+        return np.eye(3) + design[self._lattice].reshape(3, 3)
+
+
+def _lowest(margins: PerRow, below: float) -> Int[np.ndarray, " row"]:
+    rows = np.flatnonzero(margins < below)
+    return rows[np.argsort(margins[rows], kind="stable")[:_MOST_BARRIER_ROWS]]
+
+
+def _metric(box: SplineBox, lattice: np.ndarray) -> Float[np.ndarray, "variable variable"]:
+    """The mean squared strain of the control net, plus a little that pins down a mere shift."""
+    steps = net_steps(box)
+    count = len(steps[0][1])
+    power = float(os.environ.get("POW", 2))
+    metric = sum(m.T @ sp.diags_array(np.repeat(lengths**-power * lengths.mean()**(power-2), 3) / count) @ m for m, lengths in steps)
+    own = np.where(np.arange(box.size) < lattice[0], float(os.environ.get("MASS", 10)) / count, 0.1)
+    return metric.toarray() + np.diag(own)  # pyright: ignore[reportAttributeAccessIssue]
