@@ -42,7 +42,7 @@ def cell(
         show: With "both", a cut takes only the solid, and leaves the pores standing.
         cut: Whether to remove the nearest corner. By default, if the walls are hidden otherwise.
         tiles: Copies along each period.
-        field: A periodic number at each of `cell.points`, or an array whose norm is taken.
+        field: Colours: a number at each of `cell.points`, or an array whose norm is taken.
         label: Of the field's colour bar.
         control_points: A net to draw, from `SplineBox.control_points` or a `Result`.
         view: The viewer's azimuth, from x towards y, and elevation, in degrees.

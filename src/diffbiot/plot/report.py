@@ -92,7 +92,7 @@ def _outcome(result: Result) -> str:
     heading = _OUTCOMES[result.outcome]
     if not result.feasible:
         heading += ": the design shown breaks a constraint"
-    notices = [f'<p class="notice {tone}"><b>{heading}.</b> {escape(result.message)}</p>']
+    notices = [f'<p class="notice {tone}"><b>{heading}</b><br>{escape(result.message)}</p>']
     notices += [
         f'<p class="notice caution"><b>Warning.</b> {escape(w)}</p>' for w in result.warnings
     ]
@@ -135,7 +135,7 @@ def _directions(result: Result) -> str:
         images.append(_image(figure, f"{quantity.title} by direction"))
     return (
         '<p class="aside">The distance from the centre is the value in that direction, '
-        f'for the final design.</p><div class="pair">{"".join(images)}</div>'
+        f'for the final shape on the design mesh.</p><div class="pair">{"".join(images)}</div>'
     )
 
 

@@ -10,7 +10,7 @@ from diffbiot.homogenize.voigt import LABELS, to_voigt
 from diffbiot.optimize.result import ConstraintResult, Result
 
 _MISSING = "–"
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-7
 """Beside a tensor's largest entry; smaller ones would fill the tables with solver's noise."""
 _VOIGT_PAIRS = [(i, j) for i in range(6) for j in range(i, 6)]
 
@@ -87,7 +87,7 @@ def coefficients(result: Result) -> str:
     return (
         _table(["", before, after, "Change", *others], rows)
         + '<p class="aside">Entries are tensor components, in the units of the input. Those under '
-        "1e-9 of their tensor's largest count as zero, and rows of zeros are left out. "
+        "1e-7 of their tensor's largest count as zero, and rows of zeros are left out. "
         "The finer mesh has the same shape, with every edge halved.</p>"
         + _table(["Lattice", "Before", "After"], periods)
     )
@@ -106,7 +106,7 @@ def _entries(biot: Biot) -> dict[str, dict[str, float]]:
         "Porosity": {"φ": float(biot.porosity)},
         "Drained stiffness": {
             f"A<sub>{LABELS[i]}{LABELS[j]}</sub>": stiffness[i, j]
-            for i, j in sorted(_VOIGT_PAIRS, key=lambda pair: pair[0] != pair[1])
+            for i, j in sorted(_VOIGT_PAIRS, key=lambda pair: (pair[0] != pair[1], pair[1] > 2))
         },
         "Permeability": symmetric("K", biot.permeability),
         "Biot coupling": symmetric("B", biot.coupling),

@@ -23,7 +23,7 @@
     }`;
   const FRAGMENT = `
     precision mediump float;
-    uniform vec3 wall, end; uniform vec4 ink; uniform float ceiling, closed;
+    uniform vec3 wall, end; uniform vec4 ink; uniform float ceiling, capped;
     varying vec4 facing; varying float height;
     void main() {
       if (height > ceiling) discard;
@@ -31,10 +31,10 @@
       if (!gl_FrontFacing) { n = -n; colour *= 0.62; }
       float light = 0.5 + 0.52 * max(dot(n, vec3(-0.45, 0.65, 0.62)), 0.0)
                          + 0.2 * max(dot(n, vec3(0.84, -0.1, 0.53)), 0.0);
-      light *= 1.0 + 0.2 * height;
+      light *= 0.95 + 0.15 * height;
       colour = colour * light + 0.24 * pow(max(dot(n, vec3(-0.25, 0.36, 0.9)), 0.0), 48.0);
       // To see a closed body from within is to have entered it through the cut.
-      if (!gl_FrontFacing && closed > 0.5) colour = end;
+      if (!gl_FrontFacing && capped > 0.5) colour = end;
       gl_FragColor = vec4(ink.a > 0.5 ? ink.rgb : colour, 1.0);
     }`;
 
@@ -93,7 +93,7 @@
     gl.uniform2f(uniform("scale"), size / width, size / height);
     gl.uniform3fv(uniform("wall"), data.colours[0]);
     gl.uniform3fv(uniform("end"), data.colours[1]);
-    gl.uniform1f(uniform("closed"), data.closed);
+    gl.uniform1f(uniform("capped"), data.closed && cut.value > 0);
     gl.uniform1f(uniform("ceiling"), 1.01 - 2.02 * cut.value);
 
     attribute(0, shape.points, 3, gl.SHORT);
