@@ -19,6 +19,7 @@ from diffbiot.io.case.values import suggestion
 
 _COMMANDS = (
     "homogenize",
+    "gradcheck",
     "optimize",
     "inspect",
     "mesh",

@@ -2,7 +2,15 @@
 
 from diffbiot.plot.cell_views import cell, pores_before_after
 from diffbiot.plot.directions import directional
+from diffbiot.plot.gradcheck import gradient_check
 from diffbiot.plot.history import convergence
 from diffbiot.plot.report import report_html
 
-__all__ = ["cell", "convergence", "directional", "pores_before_after", "report_html"]
+__all__ = [
+    "cell",
+    "convergence",
+    "directional",
+    "gradient_check",
+    "pores_before_after",
+    "report_html",
+]

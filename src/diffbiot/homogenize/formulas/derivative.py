@@ -51,15 +51,11 @@ def shape_derivative(
 
     Example:
         >>> stretch = np.diag([1.0, 0.0, 0.0])
-        >>> change = shape_derivative(homogenize, cell, cell.points @ stretch, cell.lattice @ stretch)
-        >>> change.permeability
+        >>> velocities = cell.points @ stretch, cell.lattice @ stretch
+        >>> shape_derivative(homogenize, cell, *velocities).permeability
     """
     inputs = checked_inputs(homogenize, cell, solid, fluid_compressibility)
-    velocity = _array(velocity, "velocity", cell.points.shape, "a row for each of cell.points")
-    lattice_velocity = np.zeros((3, 3)) if lattice_velocity is None else lattice_velocity
-    lattice_velocity = _array(lattice_velocity, "lattice_velocity", (3, 3), "a row for each period")
-    status = _velocity_status(homogenize._problems, velocity, lattice_velocity)
-    valid = one_or_raise(status, _BAD_VELOCITY)
+    velocity, lattice_velocity, valid = checked_motion(homogenize, cell, velocity, lattice_velocity)
     gradients, solved = _solved_gradients(homogenize, inputs)
     return _along(gradients, velocity, lattice_velocity, valid * solved)
 
@@ -93,6 +89,17 @@ def checked_inputs(
             f"The first argument must be a Homogenizer, not {type(homogenize).__name__}."
         )
     return homogenize._inputs(cell, solid, compressibility)
+
+
+def checked_motion(
+    homogenize: Homogenizer, cell: Cell, velocity: Any, lattice_velocity: Any
+) -> tuple[Array, Array, Any]:
+    """Both as arrays, and a factor of 1 for the results, which raises if they do not match."""
+    velocity = _array(velocity, "velocity", cell.points.shape, "a row for each of cell.points")
+    lattice_velocity = np.zeros((3, 3)) if lattice_velocity is None else lattice_velocity
+    lattice_velocity = _array(lattice_velocity, "lattice_velocity", (3, 3), "a row for each period")
+    status = _velocity_status(homogenize._problems, velocity, lattice_velocity)
+    return velocity, lattice_velocity, one_or_raise(status, _BAD_VELOCITY)
 
 
 def solved_fields(homogenize: Homogenizer, inputs: Inputs) -> tuple[tuple, Any]:

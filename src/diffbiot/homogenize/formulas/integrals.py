@@ -40,7 +40,7 @@ def elastic_integrand(stiffness: Float[Array, "element 3 3 3 3"], sample: Sample
     strain = macroscopic_strain + gradient
     stress = jnp.einsum("eijkl,eqklc->eqijc", stiffness, strain)
     pressure_work = pressure[:, None] * _divergence(gradient)[:, :, None]
-    density = _contract(stress, strain) - _both_ways(pressure_work)
+    density = contract(stress, strain) - _both_ways(pressure_work)
     return Integrand(density, gradient, stress - pressure * _IDENTITY)
 
 
@@ -49,7 +49,7 @@ def flow_integrand(_: None, sample: Sample) -> Integrand:
     gradient, (velocity, pressure), force = sample
     pressure_work = pressure[..., None] * _divergence(gradient)[:, :, None]
     force_work = jnp.einsum("ic,eqid->eqcd", force, velocity)
-    density = _contract(gradient, gradient) - _both_ways(pressure_work + force_work)
+    density = contract(gradient, gradient) - _both_ways(pressure_work + force_work)
     return Integrand(density, gradient, gradient - pressure[:, :, None, None] * _IDENTITY)
 
 
@@ -99,7 +99,7 @@ def _divergence(gradient: Array) -> Float[Array, "element point case"]:
     return gradient[:, :, 0, 0] + gradient[:, :, 1, 1] + gradient[:, :, 2, 2]
 
 
-def _contract(first: Array, second: Array) -> Float[Array, "element point case case"]:
+def contract(first: Array, second: Array) -> Float[Array, "element point case case"]:
     return jnp.einsum("eqijc,eqijd->eqcd", first, second)
 
 

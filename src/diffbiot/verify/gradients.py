@@ -1,0 +1,218 @@
+"""Every coefficient's shape derivative by every method, side by side."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffbiot.errors import SolverError
+from diffbiot.geometry.cell import Cell
+from diffbiot.homogenize.core import Solution
+from diffbiot.homogenize.formulas.derivative import checked_inputs, shape_derivative
+from diffbiot.homogenize.homogenizer import Homogenizer
+from diffbiot.homogenize.status import FAILURES, Status
+from diffbiot.verify.directions import random_generator
+from diffbiot.verify.jaxfem import JaxFemUnavailable
+from diffbiot.verify.motions import advanced, random_motion
+from diffbiot.verify.record import GradientCheck, Row
+from diffbiot.verify.scales import natural_scales
+from diffbiot.verify.taylor import Expansion
+from diffbiot.verify.witness import JaxFemWitness
+
+JAX_FEM_UNKNOWNS = 60_000
+_TOLERANCES = (1e-11, 1e-10, 1e-9)  # the first that the solvers reach
+_VALUE_TOLERANCE = 1e-9
+_STEPS = 10.0 ** -np.arange(1, 8)
+_DEFORMATION = 0.3  # the deformed design's greatest strain
+_ROUNDING = 3e-15  # of a coefficient's natural scale
+_VANISHING = 1e7  # times the tolerance: a smaller share of that scale is not known to six digits
+
+Arrays = dict[str, np.ndarray]
+
+
+def check_gradients(
+    homogenize: Homogenizer,
+    cell: Cell,
+    *,
+    seed: int = 0,
+    hessian: bool = False,
+    jax_fem: bool | None = None,
+    progress: Callable[[str], Any] | None = None,
+) -> GradientCheck:
+    """Compare the hand-derived shape derivatives with JAX's, with differences and with jax-fem's.
+
+    It does so at the cell and at a deformed one, each along a random motion of the points and the
+    lattice. It solves more tightly than the Homogenizer's own tolerance.
+
+    Args:
+        hessian: Also test that JAX's second derivative makes Taylor's remainder fall at rate 3.
+        jax_fem: By default it takes part if it is installed, up to 60,000 elastic unknowns.
+            `True` insists on it, and `False` leaves it out.
+        progress: Is called with a few words before each stage.
+
+    Example:
+        >>> print(check_gradients(homogenize, cell))
+    """
+    checked_inputs(homogenize, cell, None, None)
+    generator, notes, rows = random_generator(seed), [], []
+    say = progress or (lambda _: None)
+    witness = _witness(homogenize, cell, jax_fem, notes)
+    for design in ("given", "deformed"):
+        say(f"{design} cell: solving")
+        if design == "deformed":
+            cell = _deformed(homogenize, cell, random_motion(cell, generator))
+        line = _Line(homogenize, cell, random_motion(cell, generator), notes)
+        rows += line.compare(design, witness, hessian, lambda s, d=design: say(f"{d} cell: {s}"))
+    return GradientCheck(tuple(rows), tuple(dict.fromkeys(notes)), int(seed))
+
+
+def _witness(
+    homogenize: Homogenizer, cell: Cell, wanted: bool | None, notes: list[str]
+) -> JaxFemWitness | None:
+    unknowns = 3 * homogenize._problems.elasticity.space.count
+    if wanted is None and unknowns > JAX_FEM_UNKNOWNS:
+        notes.append(
+            f"jax-fem is left out: {unknowns:,} elastic unknowns are over its limit of "
+            f"{JAX_FEM_UNKNOWNS:,}. Lift that with --jax-fem, or jax_fem=True."
+        )
+    elif wanted is None or wanted:
+        try:
+            witness = JaxFemWitness(homogenize, cell)
+        except JaxFemUnavailable as error:
+            if wanted:
+                raise
+            notes.append(f"Left out: {error}")
+        else:
+            notes.append(f"The jax-fem column holds {witness.method}.")
+            return witness
+    else:
+        notes.append("jax-fem is left out, as asked.")
+    return None
+
+
+def _deformed(homogenize: Homogenizer, cell: Cell, motion: Cell) -> Cell:
+    """The strain is sampled, so an element that is all but flat may need a shorter step."""
+    shapes = (advanced(cell, motion, _DEFORMATION / 2**halvings) for halvings in range(30))
+    return next(filter(homogenize._problems.checks.is_upright, shapes), cell)
+
+
+class _Line:
+    """The coefficients along one motion of one cell."""
+
+    def __init__(self, homogenize: Homogenizer, cell: Cell, motion: Cell, notes: list[str]) -> None:
+        self.cell, self.motion, self.notes = cell, motion, notes
+        self.tolerance, self.start = _tightest_solution(homogenize, cell)
+        if self.tolerance > _TOLERANCES[0]:
+            notes.append(f"The solvers reach a tolerance of {self.tolerance:g} only.")
+        tolerance = jnp.asarray(np.float64(self.tolerance))
+        self.homogenize = eqx.tree_at(lambda h: h._stopping.tolerance, homogenize, tolerance)
+        self.scales = natural_scales(homogenize, self.start.biot, notes)
+
+    def compare(
+        self, design: str, witness: JaxFemWitness | None, hessian: bool, say: Callable[[str], Any]
+    ) -> list[Row]:
+        velocities = self.motion.points, self.motion.lattice
+        say("hand-derived formulas")
+        formulas = self._named(shape_derivative(self.homogenize, self.cell, *velocities))
+        say("automatic differentiation")
+        others = {"automatic": self._slope(0.0)}
+        curvatures = jax.jvp(self._slope, (0.0,), (1.0,))[1] if hessian else None
+        say("central differences")
+        steps, ahead, behind = self._sweep()
+        values, their_values = self._named(self.start.biot), {}
+        if witness:
+            say("jax-fem")
+            try:
+                change = witness.shape_derivative(self.cell, *velocities)
+                others["jax_fem"], their_values = self._named(change), self._named(change._at)
+            except SolverError as error:
+                self.notes.append(f"jax-fem is left out at the {design} cell: {error}")
+
+        rows = []
+        for name, natural in self.scales.items():
+            value, slope, noise = np.asarray(values[name]), formulas[name], _ROUNDING * natural
+            least = _VANISHING * self.tolerance * natural
+            scale = max(_norm(others["automatic"][name]), least) or 1.0
+            sides = [(a[name], b[name]) for a, b in zip(ahead, behind, strict=True)]
+            central = [(a - b) / (2 * step) for (a, b), step in zip(sides, steps, strict=True)]
+            slopes = {method: found[name] for method, found in others.items() if name in found}
+            slopes["differences"] = _extrapolated(steps, central, noise)
+            differences = {method: _norm(s - slope) / scale for method, s in slopes.items()}
+            if name in their_values:
+                size = max(_norm(value), least) or 1.0
+                differences["jax_fem_value"] = _norm(their_values[name] - value) / size
+
+            terms = {"formulas": (slope, 0.0), "automatic": (slopes["automatic"], 0.0)}
+            if curvatures:
+                terms["hessian"] = (slopes["automatic"], curvatures[name])
+            taylor = {}
+            for method, (first, second) in terms.items():
+                series = Expansion(value, np.asarray(first), np.asarray(second), noise, scale)
+                rests = [series.remainder(h, *pair) for h, pair in zip(steps, sides, strict=True)]
+                taylor[method] = series.judge(steps, np.array(rests), 2 + (method == "hessian"))
+            errors = np.array([_norm(estimate - slope) / scale for estimate in central])
+            rows.append(Row(design, name, _norm(slope), scale, differences, taylor, errors))
+        return rows
+
+    def _named(self, record: Any) -> Arrays:
+        found = {name: getattr(record, name) for name in self.scales}
+        return {name: array for name, array in found.items() if array is not None}
+
+    def _slope(self, step: Any) -> Arrays:
+        def coefficients(step: Any) -> Arrays:
+            return self._named(self.homogenize(advanced(self.cell, self.motion, step)))
+
+        return jax.jvp(coefficients, (step,), (1.0,))[1]
+
+    def _sweep(self) -> tuple[np.ndarray, list[Arrays], list[Arrays]]:
+        """The steps that the mesh can take both ways, and the coefficients there."""
+        steps, sides = [], []
+        for step in _STEPS:
+            pair = [
+                self.homogenize.solve(
+                    advanced(self.cell, self.motion, signed),
+                    state=self.start.state,
+                    tolerance=_VALUE_TOLERANCE,
+                )
+                for signed in (step, -step)
+            ]
+            if all(solution.ok for solution in pair):
+                steps.append(step)
+                sides.append([jax.device_get(self._named(solution.biot)) for solution in pair])
+        if len(steps) < 3:
+            raise SolverError(
+                "Nearly every small motion of this cell inverts an element or stops a solver, so "
+                "its gradients cannot be checked. Improve the mesh."
+            )
+        return np.array(steps), [pair[0] for pair in sides], [pair[1] for pair in sides]
+
+
+def _tightest_solution(homogenize: Homogenizer, cell: Cell) -> tuple[float, Solution]:
+    status = Status.OK
+    for tolerance in _TOLERANCES:
+        solution = homogenize.solve(cell, tolerance=tolerance)
+        if (status := int(solution.status)) == Status.OK:
+            return tolerance, solution
+    error, message = FAILURES[status]
+    raise error(message)
+
+
+def _extrapolated(steps: np.ndarray, central: list[np.ndarray], noise: float) -> np.ndarray:
+    """Richardson's extrapolation from the pair of steps that agrees best with the next pair.
+
+    The choice does not look at the derivative that is being checked.
+    """
+    ratios = (steps[:-1] / steps[1:]) ** 2
+    better = [(r * b - a) / (r - 1) for r, a, b in zip(ratios, central, central[1:], strict=False)]
+    doubts = [
+        _norm(a - b) + noise / step
+        for a, b, step in zip(better, better[1:], steps[1:], strict=False)
+    ]
+    return better[int(np.argmin(doubts))]
+
+
+def _norm(array: Any) -> float:
+    return float(np.linalg.norm(np.ravel(array)))
