@@ -6,13 +6,13 @@ from cell_measures import assert_sound, coefficients, networks, porosity, wall_p
 
 import diffbiot as db
 
-# Each family of struts as a point and a direction, with a joint at the origin.
+# Each family of struts as a point and a direction, seen from the cell's centre.
 _DIAGONALS = [(1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1), (0, 1, 1), (0, 1, -1)]
 _JOINTS = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) / 2
 STRUTS = {
     "cubic": [((0, 0, 0), axis) for axis in np.eye(3)],
     "bcc": [((0, 0, 0), (1, y, z)) for y in (1, -1) for z in (1, -1)],
-    "octet": [(joint, way) for joint in _JOINTS if joint.sum() % 1 == 0 for way in _DIAGONALS],
+    "octet": [(joint, way) for joint in _JOINTS if joint.sum() % 1 for way in _DIAGONALS],
 }
 
 

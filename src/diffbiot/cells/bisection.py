@@ -26,7 +26,9 @@ def refine_near_details(draft: Draft, walls: Sequence[Surface]) -> Draft:
         while not marked[needed := longest[marked[edges].any(axis=1)]].all():
             marked[needed] = True
         ends = ends[marked]
-        draft = bisect(draft, ends, np.full(len(ends), 0.5), draft.on[ends].all(axis=1))
+        draft = bisect(
+            draft, ends, np.full(len(ends), 0.5), draft.on[ends[:, 0]] & draft.on[ends[:, 1]]
+        )
         check_element_count(len(draft.tetrahedra))
     return draft
 
@@ -36,7 +38,7 @@ def _is_bent(draft: Draft, wall: Surface, ends: Ends, lengths: np.ndarray) -> np
     middles = draft.gather(ends).mean(axis=1)
     values = np.column_stack([wall(draft.points)[ends], wall(middles)])
     sags = np.abs(values @ [0.5, 0.5, -1])
-    freedom = tangents(middles, draft.on[ends].all(axis=1), draft.surfaces)
+    freedom = tangents(middles, draft.on[ends[:, 0]] & draft.on[ends[:, 1]], draft.surfaces)
     slopes = np.linalg.norm(gradients(wall, draft.points)[ends] @ freedom, axis=-1).max(axis=1)
     is_near = (values.min(axis=1) < sags) & (values.max(axis=1) > -sags)
     return is_near & (sags > _MOST_SAG * lengths * slopes)

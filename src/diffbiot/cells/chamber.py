@@ -22,6 +22,8 @@ from diffbiot.geometry.cell import Cell
 class Chamber:
     corners: Float[np.ndarray, "4 3"]
     """The origin, the other end of the strut's axis, and the ends of the opposite edge."""
+    is_centred: bool = True
+    """Whether the origin becomes the cell's centre, or its corner."""
 
     @cached_property
     def frame(self) -> Float[np.ndarray, "3 3"]:
@@ -96,6 +98,7 @@ class Chamber:
                     images.append((new_matrix, new_shift))
                     seen.append(place)
         octant = np.concatenate([nodes @ matrix + shift for matrix, shift in images])
+        octant = octant if self.is_centred else 0.5 - octant
         return cell_from_octant(octant, np.tile(is_fluid, len(images)), size)
 
     @cached_property
@@ -121,5 +124,5 @@ class Chamber:
 CHAMBERS = {
     "cubic": Chamber(np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 1, 1]]) / 2),
     "bcc": Chamber(np.array([[0, 0, 0], [1, 1, 1], [1, 0, 0], [1, 1, 0]]) / 2),
-    "octet": Chamber(np.array([[0, 0, 0], [1, 1, 0], [2, 0, 0], [1, 1, 1]]) / 4),
+    "octet": Chamber(np.array([[0, 0, 0], [1, 1, 0], [2, 0, 0], [1, 1, 1]]) / 4, False),
 }

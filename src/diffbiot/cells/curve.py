@@ -29,7 +29,7 @@ def curve(draft: Draft) -> Nodes:
     """The nodes of each element, with the middles of the wall's edges on the wall."""
     ends, edges = draft.edges()
     on = draft.surfaces_of_edges(ends)
-    is_on_wall = on[:, draft.plane_count :].any(axis=1)
+    is_on_wall = np.count_nonzero(on[:, draft.plane_count :], axis=1) > 0
     tips = draft.gather(ends)
     middles = tips.mean(axis=1)
     bulges = project(middles, on & is_on_wall[:, None], draft.surfaces) - middles
@@ -59,7 +59,7 @@ def _bend_inner_edges(
     straight: Nodes, edges: Edges, bulges: Bulges, freedom: np.ndarray, lengths: np.ndarray
 ) -> None:
     """Let the edges behind the wall make room for it, by Newton steps on each worst coefficient."""
-    changed = bulges.any(axis=1)
+    changed = _is_bent(bulges)
     for _ in range(12):
         rows = _poor(straight, edges, bulges, changed, _GOOD_JACOBIAN - 0.05)
         nodes, own = _bent(straight[rows], bulges[edges[rows]]), edges[rows]
@@ -89,11 +89,11 @@ def _slopes(nodes: Nodes, weights: Float[np.ndarray, "element 4 4 4"]) -> Nodes:
 
 def _straighten(straight: Nodes, edges: Edges, bulges: Bulges) -> None:
     """Flatten the edges of elements that are still all but inverted, until none is."""
-    changed, attempts = bulges.any(axis=1), np.zeros(len(bulges), dtype=int)
+    changed, attempts = _is_bent(bulges), np.zeros(len(bulges), dtype=int)
     while changed.any():
         rows = _poor(straight, edges, bulges, changed, _LEAST_JACOBIAN)
         changed = np.bincount(edges[rows].ravel(), minlength=len(bulges)).astype(bool)
-        changed &= bulges.any(axis=1)
+        changed &= _is_bent(bulges)
         attempts += changed
         bulges[changed] *= np.where(attempts[changed] < 20, 0.85, 0)[:, None]
 
@@ -103,6 +103,10 @@ def _poor(
 ) -> Int[np.ndarray, " row"]:
     rows = np.flatnonzero(changed[edges].any(axis=1))
     return rows[jacobian_bounds(_bent(straight[rows], bulges[edges[rows]])).min(axis=1) < limit]
+
+
+def _is_bent(bulges: Bulges) -> Bool[np.ndarray, " edge"]:
+    return np.count_nonzero(bulges, axis=1) > 0
 
 
 def _bent(straight: Nodes, bulges: Float[np.ndarray, "element 6 3"]) -> Nodes:

@@ -113,7 +113,7 @@ def _forget_buried(draft: Draft) -> Draft:
     """Release points from the pieces of wall that other pieces have swallowed."""
     wall = draft.wall()
     on = np.zeros_like(draft.on)
-    np.logical_or.at(on, wall, draft.on[wall].all(axis=1)[:, None])
+    np.logical_or.at(on, wall, draft.on[wall].all(axis=1, keepdims=True))
     is_unclaimed = ~on[:, draft.plane_count :].any(axis=1) & np.isin(np.arange(len(on)), wall)
     on[is_unclaimed] = on[:, : draft.plane_count] = True
     return replace(draft, on=on & draft.on)

@@ -74,7 +74,7 @@ class Draft:
         sides = self.edge_keys(wall[:, [[0, 1], [0, 2], [1, 2]]])
         sides = np.searchsorted(self.edge_keys(ends), sides)
         is_carried = np.zeros((len(ends), len(self.surfaces)), dtype=bool)
-        np.logical_or.at(is_carried, sides, self.on[wall].all(axis=1)[:, None])
+        np.logical_or.at(is_carried, sides, self.on[wall].all(axis=1, keepdims=True))
         is_carried[:, : self.plane_count] = True
         return self.on[ends].all(axis=1) & is_carried
 

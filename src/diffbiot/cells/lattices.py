@@ -24,10 +24,11 @@ def struts(
     resolution: int = 3,
     size: float = 1.0,
 ) -> Cell:
-    """A lattice of round solid struts in fluid, with a joint at the cell's centre.
+    """A lattice of round solid struts in fluid.
 
     Args:
-        kind: `cubic` (along the axes), `bcc` (along the body diagonals) or `octet`.
+        kind: `cubic` (along the axes through the centre), `bcc` (along the body diagonals) or
+            `octet` (joining the corners and the centres of the faces).
         porosity: The fluid's share of the volume; 0.7 unless this or `radius` is given.
         radius: Of the struts, as a fraction of the edge.
         resolution: From 1, the coarsest, to 16.
