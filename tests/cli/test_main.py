@@ -1,6 +1,8 @@
 import os
+import signal
 import subprocess
 import sys
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -75,6 +77,21 @@ def test_failures_become_messages(cli, monkeypatch, error, code, message):
 
     monkeypatch.setattr(inspect, "run", fail)
     assert message in cli("inspect cross", code=code).err
+
+
+def test_a_signal_is_not_lost_in_a_finalizer(cli, monkeypatch):
+    class Unlucky:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def work(_):
+        Unlucky()
+        for _ in range(3000):
+            time.sleep(0.01)
+        return 0
+
+    monkeypatch.setattr(inspect, "run", work)
+    assert cli("inspect cross", code=130).err == "Interrupted.\n"
 
 
 def test_the_cache_drops_the_oldest_entries_and_damaged_ones(tmp_path, monkeypatch):

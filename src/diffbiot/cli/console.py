@@ -1,5 +1,6 @@
 """Messages, warnings, signals and exit codes."""
 
+import _thread
 import io
 import signal
 import sys
@@ -42,10 +43,21 @@ def session() -> Iterator[None]:
             shown.add(text)
             say(f"warning: {text}")
 
+    usual_hook = sys.unraisablehook
+
+    def interrupt_again(lost: Any) -> None:
+        """Python drops an exception that strikes in JAX's hook on the garbage collector."""
+        if issubclass(lost.exc_type, KeyboardInterrupt):
+            threading.Timer(0.05, _thread.interrupt_main, [signal.SIGTERM]).start()
+        else:
+            usual_hook(lost)
+
     with warnings.catch_warnings(), ExitStack() as undo:
         warnings.simplefilter("always", DiffbiotWarning)
         warnings.showwarning = show
         if threading.current_thread() is threading.main_thread():
             previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
             undo.callback(signal.signal, signal.SIGTERM, previous)
+            sys.unraisablehook = interrupt_again
+            undo.callback(setattr, sys, "unraisablehook", usual_hook)
         yield

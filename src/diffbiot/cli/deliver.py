@@ -30,8 +30,6 @@ def write_all(case: Case, result: Result, folder: Path) -> None:
         "fields.vtu": fields,
         "solid.stl": lambda path: write_stl(result.cell, path, **case._stl),
     }
-    for name in (results.RECORD, *run_folder.EXTRAS):
-        (folder / name).unlink(missing_ok=True)
     for name in run_folder.EXTRAS:
         try:
             writers[name](folder / name)

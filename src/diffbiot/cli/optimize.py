@@ -41,10 +41,12 @@ def run(arguments: argparse.Namespace) -> int:
     folder, case = Path(arguments.out).expanduser(), load_case(arguments)
 
     from diffbiot.cli import deliver, run_folder
+    from diffbiot.optimize.options import check_box
 
     asked = {"resume": arguments.resume, "overwrite": arguments.overwrite}
+    check_box(case.box)
     if not folder.exists():
-        _ = case.box, case.problem  # A refused case leaves no folder behind.
+        _ = case.problem, case.homogenizer  # A refused case leaves no folder behind.
     with run_folder.locked(folder):
         run_folder.check_free(folder, case._files, **asked)
         try:
@@ -84,13 +86,14 @@ def _optimize(case: "Case", folder: Path, arguments: argparse.Namespace) -> "Res
         "solver": _defaults(diffbiot.Homogenizer.__init__, SETTINGS["solver"]),
         "optimizer": _defaults(diffbiot.optimize_cell, SETTINGS["optimizer"]),
     }
+    budget = (defaults["optimizer"] | options)["max_evaluations"]
     box, problem, meaning = case.box, case.problem, fingerprints(case, defaults)
     homogenizer = case.homogenizer
 
     resume = arguments.resume and (checkpoint.exists() or (folder / RECORD).exists())
     if resume:
         run_folder.check_same_case(folder, meaning)
-        if finished := _finished(folder, (defaults["optimizer"] | options)["max_evaluations"]):
+        if finished := _finished(folder, budget):
             return finished
     else:
         if arguments.resume:
@@ -103,13 +106,14 @@ def _optimize(case: "Case", folder: Path, arguments: argparse.Namespace) -> "Res
     if result.outcome == "interrupted":
         diffbiot.write_cell(result.cell, folder / run_folder.BEST_SO_FAR)
     else:
+        run_folder.begin_delivery(folder, budget)
         deliver.write_all(case, result, folder)
     return result
 
 
 def _finished(folder: Path, budget: int) -> "Result | None":
     """The stored result, if there is one and resuming has nothing to add to it."""
-    from diffbiot.cli.run_folder import CHECKPOINT
+    from diffbiot.cli.run_folder import CHECKPOINT, delivered_budget
     from diffbiot.io.results import RECORD, load_result
 
     if not (folder / RECORD).exists():
@@ -117,8 +121,8 @@ def _finished(folder: Path, budget: int) -> "Result | None":
     result = load_result(folder)
     if result.outcome != "max_evaluations":
         console.say("This run has already ended, and its files stay as they are.")
-    elif budget <= result.evaluations:
-        console.say(f"To go on, give --max-evaluations above the {result.evaluations} used.")
+    elif budget <= (before := delivered_budget(folder)):
+        console.say(f"This run has ended. To go on, give --max-evaluations above {before}.")
     elif (folder / CHECKPOINT).exists():
         return None
     else:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -62,11 +63,11 @@ def check_free(folder: Path, inputs: Sequence[Path], *, resume: bool, overwrite:
     if present and present != [_RUN]:
         raise InputError(f"{folder} already holds {present[0]}. {otherwise}")
     if is_ours:
-        results.read_json(folder / _RUN, _RUN_VERSION)  # The name may be another program's.
+        _read_run(folder)  # The name may be another program's.
 
 
 def check_same_case(folder: Path, fingerprints: dict[str, str]) -> None:
-    stored = results.read_json(folder / _RUN, _RUN_VERSION).get("fingerprints", {})
+    stored = _read_run(folder).get("fingerprints", {})
     if changed := [name for name in fingerprints if fingerprints[name] != stored.get(name)]:
         raise InputError(
             f"Cannot resume: the case has changed since the run in {folder} began, in its "
@@ -79,5 +80,23 @@ def begin(folder: Path, fingerprints: dict[str, str], text: str | None, words: l
     """Clear away an earlier run, and record what this one solves."""
     for name in _FILES:
         (folder / name).unlink(missing_ok=True)
-    run = {"command": words, "case": text, "fingerprints": fingerprints}
+    _write_run(folder, {"command": words, "case": text, "fingerprints": fingerprints})
+
+
+def begin_delivery(folder: Path, budget: int) -> None:
+    """Withdraw the result of a smaller budget, and record the budget of the one to come."""
+    for name in (results.RECORD, *EXTRAS):
+        (folder / name).unlink(missing_ok=True)
+    _write_run(folder, _read_run(folder) | {"max_evaluations": budget})
+
+
+def delivered_budget(folder: Path) -> int:
+    return _read_run(folder).get("max_evaluations", 0)
+
+
+def _read_run(folder: Path) -> dict[str, Any]:
+    return results.read_json(folder / _RUN, _RUN_VERSION)
+
+
+def _write_run(folder: Path, run: dict[str, Any]) -> None:
     results.write_text(folder / _RUN, json_text({"format_version": _RUN_VERSION} | run) + "\n")
