@@ -8,6 +8,8 @@ from cases import TINY, isotropic_biot
 
 import diffbiot as db
 from diffbiot.cli.example import examples
+from diffbiot.cli.main import _parse
+from diffbiot.cli.source import load_case
 from diffbiot.io.coefficients import from_record, json_text, table_text, to_record
 
 
@@ -25,7 +27,7 @@ def test_homogenize_a_mesh_or_a_case(cli, tiny_cross, tiny_homogenizer):
         assert done.err.startswith("Device: ")
         assert record["stiffness"][3][3] == pytest.approx(biot.stiffness[1, 2, 1, 2])
         assert record["coupling"][0] == pytest.approx(biot.coupling[0, 0])
-        assert record["storage"] == pytest.approx(biot.storage, rel=1e-6, abs=0)
+        assert record["storage"] == pytest.approx(float(biot.storage), rel=1e-6, abs=0)
         assert record["porosity"] == pytest.approx(biot.porosity)
         np.testing.assert_allclose(record["permeability"], biot.permeability, atol=1e-13)
 
@@ -39,6 +41,13 @@ def test_a_solver_that_fails_says_so(cli):
     Path("case.toml").write_text(TINY + "[solver]\nmax_iterations = 1")
     done = cli("homogenize case.toml --json", code=3)
     assert "did not converge" in done.err and not done.out
+
+
+def test_a_forgotten_fluid_is_pointed_out(cli, tiny_cross, capsys):
+    db.write_cell(db.make_cell(tiny_cross.points, tiny_cross.elements, tiny_cross.regions), "a.vtu")
+    for words, is_warned in (([], True), (["--fluid", "2"], False)):
+        load_case(_parse(["homogenize", "a.vtu", *words]))
+        assert ("No region is marked as fluid" in capsys.readouterr().err) == is_warned
 
 
 def test_one_option_does_not_replace_several_materials(cli):

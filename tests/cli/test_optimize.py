@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_info
 
 import diffbiot as db
 from diffbiot.cli import run_folder
+from diffbiot.cli.deliver import summary_text
 from diffbiot.cli.main import main
 
 CASE = f"""{TINY}{STIFFEST}
@@ -79,6 +80,15 @@ def test_what_a_run_leaves(first_run, tiny_homogenizer):
     assert "at_least = 2e-5" in (out / "report.html").read_text(encoding="utf-8")
     for picture in ("convergence.png", "pores.png"):
         assert (out / picture).read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_summary_shows_what_was_matched(first_run, tmp_path):
+    text = f'{TINY}[[match]]\nquantity = "porosity"\ntarget = "2 * initial"'
+    (tmp_path / "case.toml").write_text(text)
+    case, result = db.read_case(tmp_path / "case.toml"), db.load_result(first_run / "out")
+    before, after = float(result.initial_coefficients.porosity), float(result.coefficients.porosity)
+    row = f"porosity {before:.6g} {after:.6g} - target {2 * before:.6g}"
+    assert row in " ".join(summary_text(case, result).split())
 
 
 def test_a_finished_result_is_kept(cli, finished):

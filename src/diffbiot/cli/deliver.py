@@ -1,14 +1,18 @@
 """What a finished optimization leaves in its folder, and says."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
 
 from diffbiot import plot
 from diffbiot.cli import console, run_folder
 from diffbiot.errors import DiffbiotError
 from diffbiot.io import results
 from diffbiot.io.case.case import Case
+from diffbiot.io.case.goal import resolved
 from diffbiot.io.fields import solved, write_fields
 from diffbiot.io.files import writing
 from diffbiot.io.stl import write_stl
@@ -42,26 +46,42 @@ def write_all(case: Case, result: Result, folder: Path) -> None:
     (folder / run_folder.BEST_SO_FAR).unlink(missing_ok=True)
 
 
-def summary_text(result: Result) -> str:
-    """The objective and each constraint, before and after."""
-
-    def line(name: str, *numbers: float | None, note: str = "") -> str:
-        cells = "".join(f"{'-' if x is None else format(x, '.6g'):>13}" for x in numbers)
-        return f"{name:<{width}}{cells}  {note}".rstrip()
-
-    width = max(map(len, [result.name, *(c.name for c in result.constraints)]))
+def summary_text(case: Case, result: Result) -> str:
+    """The objective, each matched quantity and each constraint, before and after."""
     objectives = (result.initial_objective, result.objective, result.verified_objective)
-    lines = [
-        f"{'':<{width}}{'initial':>13}{'final':>13}{'finer mesh':>13}",
-        line(result.name, *objectives, note=_change(result)),
-    ]
+    rows = [(result.name, objectives, _change(result)), *_matched(case, result)]
     for c in result.constraints:
         bounds = {"at least": c.at_least, "at most": c.at_most}
         bounds = {"equal to": c.at_least} if c.at_least == c.at_most else bounds
         words = [f"{word} {bound:.6g}" for word, bound in bounds.items() if bound is not None]
-        note = ", ".join([*words, *["active"] * bool(c.active)])
-        lines.append(line(c.name, c.initial, c.value, c.verified, note=note))
+        note = ", ".join([*words, "active"] if c.active else words)
+        rows.append((c.name, (c.initial, c.value, c.verified), note))
+
+    width = max(len(name) for name, *_ in rows)
+    lines = [f"{'':<{width}}{'initial':>13}{'final':>13}{'finer mesh':>13}"]
+    for name, numbers, note in rows:
+        columns = "".join(f"{'-' if x is None else format(x, '.6g'):>13}" for x in numbers)
+        lines.append(f"{name:<{width}}{columns}  {note}".rstrip())
     return "\n".join(lines)
+
+
+def _matched(case: Case, result: Result) -> Iterator[tuple[str, list, str]]:
+    stages = [
+        (jax.tree.map(np.asarray, biot), cell)
+        for biot, cell in (
+            (result.initial_coefficients, result.initial_cell),
+            (result.coefficients, result.cell),
+            (result.verified, result.cell),
+        )
+    ]
+    for measure, levels, *_ in case._goal.targets if case._goal else []:
+        columns = [
+            [None] * len(levels) if biot is None else measure.values(biot, cell)
+            for biot, cell in stages
+        ]
+        targets = resolved(levels, np.asarray(columns[0]))
+        for label, target, *numbers in zip(measure.labels, targets, *columns, strict=True):
+            yield label, numbers, f"target {target:.6g}"
 
 
 def _change(result: Result) -> str:

@@ -52,12 +52,13 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             result = _optimize(case, folder, arguments)
         except (InputError, OSError) as error:
-            is_of_disk = isinstance(error, OSError) or isinstance(error.__cause__, OSError)
-            if not is_of_disk or not (folder / run_folder.CHECKPOINT).exists():
+            cause = error if isinstance(error, OSError) else error.__cause__
+            if not isinstance(cause, OSError):
                 raise
-            raise InputError(
-                f"{error}\nThe last checkpoint is intact. Make room, then add --resume."
-            ) from error
+            message = f"Cannot go on in {folder}: {cause.strerror or cause}."
+            if (folder / run_folder.CHECKPOINT).exists():
+                message += " The last checkpoint is intact: put that right, then add --resume."
+            raise InputError(message) from error
 
     if result.outcome == "interrupted":
         console.say(
@@ -65,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
             "Add --resume to continue."
         )
         return console.INTERRUPTED
-    print(f"{deliver.summary_text(result)}\n")
+    print(f"{deliver.summary_text(case, result)}\n")
     if not result.feasible:
         console.say(f"error: {result.message}\nThe design that came closest is in {folder}.")
         return console.FAILED

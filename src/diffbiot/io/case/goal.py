@@ -23,6 +23,12 @@ class Level(NamedTuple):
     of: str | None = None
 
 
+def resolved(levels: list[Level], initial: np.ndarray) -> np.ndarray:
+    """The levels as numbers, given the initial value that goes with each."""
+    units = [{None: 1, "each": own, "mean": initial.mean()} for own in initial]
+    return np.array([a.number * unit[a.of] for a, unit in zip(levels, units, strict=True)])
+
+
 class Bound(NamedTuple):
     measure: Measure
     levels: dict[str, list[Level]]

@@ -13,7 +13,7 @@ from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import has_voids, parts
 from diffbiot.geometry.quality import element_volumes
 from diffbiot.homogenize.biot import Biot, is_singular
-from diffbiot.io.case.goal import Goal, Level, Target
+from diffbiot.io.case.goal import Goal, Level, Target, resolved
 from diffbiot.optimize.problem import Constraint, Problem
 from diffbiot.optimize.quantities import VOLUME, Measure, quantity_named
 
@@ -26,11 +26,9 @@ def build_problem(goal: Goal, cell: Cell, solve: Callable[[], Biot], keep_volume
     _check_quantities(goal.measures, cell, initial, keep_volume)
 
     def numbers(measure: Measure, levels: list[Level]) -> np.ndarray:
-        each = np.ones(len(levels))
         if any(level.of for level in levels):
-            each = _initial_values(measure, cell, initial)
-        units = [{None: 1, "each": own, "mean": each.mean()} for own in each]
-        return np.array([a.number * unit[a.of] for a, unit in zip(levels, units, strict=True)])
+            return resolved(levels, _initial_values(measure, cell, initial))
+        return np.array([level.number for level in levels])
 
     constraints, used = [], Counter()
     for measure, levels, name in goal.bounds:
