@@ -19,16 +19,18 @@ from diffbiot.verify.jaxfem import JaxFemUnavailable
 from diffbiot.verify.motions import advanced, random_motion
 from diffbiot.verify.record import GradientCheck, Row
 from diffbiot.verify.scales import natural_scales
-from diffbiot.verify.taylor import Expansion
+from diffbiot.verify.taylor import Expansion, rounding
 from diffbiot.verify.witness import JaxFemWitness
 
 JAX_FEM_UNKNOWNS = 60_000
 _TOLERANCES = (1e-11, 1e-10, 1e-9)  # the first that the solvers reach
 _VALUE_TOLERANCE = 1e-9
 _STEPS = 10.0 ** -np.arange(1, 8)
+_NOISE_STEPS = np.array([1e-8, 6.1e-9, 3.7e-9, 2.3e-9])
 _DEFORMATION = 0.3  # the deformed design's greatest strain
 _ROUNDING = 3e-15  # of a coefficient's natural scale
-_VANISHING = 1e7  # times the tolerance: a smaller share of that scale is not known to six digits
+# A derivative is known to six digits only this far above the solvers' error, and above rounding.
+_ABOVE_TOLERANCE, _ABOVE_NOISE = 1e7, 2e10
 
 Arrays = dict[str, np.ndarray]
 
@@ -66,6 +68,11 @@ def check_gradients(
             cell = _deformed(homogenize, cell, random_motion(cell, generator))
         line = _Line(homogenize, cell, random_motion(cell, generator), notes)
         rows += line.compare(design, witness, hessian, lambda s, d=design: say(f"{d} cell: {s}"))
+    if faint := dict.fromkeys(r.coefficient for r in rows if r.derivative_norm < r.scale / 10):
+        notes.append(
+            f"The derivative of {', '.join(faint)} is zero or too small to know to six digits, "
+            "so differences are relative to the least that would be."
+        )
     return GradientCheck(tuple(rows), tuple(dict.fromkeys(notes)), int(seed))
 
 
@@ -121,7 +128,7 @@ class _Line:
         others = {"automatic": self._slope(0.0)}
         curvatures = jax.jvp(self._slope, (0.0,), (1.0,))[1] if hessian else None
         say("central differences")
-        steps, ahead, behind = self._sweep()
+        (steps, pairs), (tiny, probes) = self._sweep(_STEPS), self._sweep(_NOISE_STEPS)
         values, their_values = self._named(self.start.biot), {}
         if witness:
             say("jax-fem")
@@ -133,10 +140,15 @@ class _Line:
 
         rows = []
         for name, natural in self.scales.items():
-            value, slope, noise = np.asarray(values[name]), formulas[name], _ROUNDING * natural
-            least = _VANISHING * self.tolerance * natural
+            value, slope = np.asarray(values[name]), formulas[name]
+            jitter = (
+                rounding(value, probes[k][0][name], probes[k + 1][1][name], tiny[k + 1] / tiny[k])
+                for k in range(len(tiny) - 1)
+            )
+            noise = max(_ROUNDING * natural, *jitter)
+            least = max(_ABOVE_TOLERANCE * self.tolerance * natural, _ABOVE_NOISE * noise)
             scale = max(_norm(others["automatic"][name]), least) or 1.0
-            sides = [(a[name], b[name]) for a, b in zip(ahead, behind, strict=True)]
+            sides = [(a[name], b[name]) for a, b in pairs]
             central = [(a - b) / (2 * step) for (a, b), step in zip(sides, steps, strict=True)]
             slopes = {method: found[name] for method, found in others.items() if name in found}
             slopes["differences"] = _extrapolated(steps, central, noise)
@@ -167,10 +179,10 @@ class _Line:
 
         return jax.jvp(coefficients, (step,), (1.0,))[1]
 
-    def _sweep(self) -> tuple[np.ndarray, list[Arrays], list[Arrays]]:
-        """The steps that the mesh can take both ways, and the coefficients there."""
+    def _sweep(self, wanted: np.ndarray) -> tuple[np.ndarray, list[list[Arrays]]]:
+        """The steps that the mesh can take both ways, and the coefficients ahead and behind."""
         steps, sides = [], []
-        for step in _STEPS:
+        for step in wanted:
             pair = [
                 self.homogenize.solve(
                     advanced(self.cell, self.motion, signed),
@@ -187,7 +199,7 @@ class _Line:
                 "Nearly every small motion of this cell inverts an element or stops a solver, so "
                 "its gradients cannot be checked. Improve the mesh."
             )
-        return np.array(steps), [pair[0] for pair in sides], [pair[1] for pair in sides]
+        return np.array(steps), sides
 
 
 def _tightest_solution(homogenize: Homogenizer, cell: Cell) -> tuple[float, Solution]:

@@ -15,11 +15,12 @@ def natural_scales(homogenize: Homogenizer, biot: Biot, notes: list[str]) -> dic
     A coefficient's own size will not do: loose grains have a stiffness that is rounding alone.
     """
     modulus = max(np.linalg.norm(material.stiffness) for material in homogenize._materials)
-    storage = float(biot.storage)
+    storage, of_fluid = float(biot.storage), float(biot.porosity * homogenize._compressibility)
     scales = {
         "porosity": 1.0,
         "stiffness": modulus,
-        "coupling": max(1.0, np.linalg.norm(biot.coupling)),
+        # It pairs a strain's field with the pressure's, and so has the mean of their energies.
+        "coupling": np.sqrt(1 + modulus * max(storage - of_fluid, 0)),
         "storage": storage + 1 / modulus + float(homogenize._compressibility),
     }
     if biot.permeability is None:

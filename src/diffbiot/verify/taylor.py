@@ -19,7 +19,7 @@ from diffbiot.verify.directions import (
 )
 
 _STEPS = 0.1 / 4.0 ** np.arange(13)
-_NOISE_STEP = 1e-10
+_NOISE_STEP, _NOISE_RATIO = 1e-10, 0.618
 _ABOVE_NOISE = 100
 _SLOPE_DIGITS = 1e-7  # an iterative solver leaves a first derivative no better than this
 
@@ -110,11 +110,8 @@ def taylor_test(
     curvatures = [0.0] * len(values)
     if order == 2:
         curvatures = _arrays(automatic_slope(slope, result, direction)(x))
-    # A second difference over a tiny step is rounding alone, whatever the derivative.
-    noises = [
-        np.linalg.norm(a + b - 2 * value) + np.finfo(value.dtype).eps * np.linalg.norm(value)
-        for a, b, value in zip(at(_NOISE_STEP), at(-_NOISE_STEP), values, strict=True)
-    ]
+    probes = zip(values, at(_NOISE_STEP), at(-_NOISE_RATIO * _NOISE_STEP), strict=True)
+    noises = [rounding(*probe, _NOISE_RATIO) for probe in probes]
     terms = zip(values, slopes, curvatures, noises, map(np.linalg.norm, slopes), strict=True)
     expansions = [Expansion(*parts) for parts in terms]
 
@@ -174,6 +171,15 @@ class Expansion:
             with np.errstate(divide="ignore"):
                 rate = (np.diff(np.log(remainders[pair])) / np.diff(np.log(steps[pair])))[0]
         return TaylorTest(steps, remainders, float(rate), expected)
+
+
+def rounding(value: np.ndarray, ahead: np.ndarray, behind: np.ndarray, ratio: float) -> float:
+    """From a tiny step ahead and `ratio` times it behind: all that is not linear is rounding.
+
+    Equal steps would not do, because the argument is rounded alike on both sides.
+    """
+    bend = ratio * (ahead - value) + (behind - value)
+    return float(np.linalg.norm(bend) + np.finfo(value.dtype).eps * np.linalg.norm(value))
 
 
 def _arrays(tree: Any) -> list[np.ndarray]:

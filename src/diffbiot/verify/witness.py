@@ -28,7 +28,7 @@ from diffbiot.verify.witness_solver import solve_all
 
 _STRAINS = np.concatenate([UNIT_STRAINS, np.zeros((1, 3, 3))])
 _PRESSURES = np.eye(7)[6]
-_STEP = 1e-4  # the greatest strain of a central difference
+_STEP = 2e-4  # the greatest strain of a central difference
 _TOLERANCE = 1e-11  # of the forces before they cancel between elements
 
 

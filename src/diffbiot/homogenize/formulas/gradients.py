@@ -116,7 +116,7 @@ def _turning_forces(flow: Flow, cell: Cell, along: Array, fields: tuple) -> Arra
     padded = flow.pad(fields)
 
     def kernel(mapped: Mapped, indices: Any) -> Array:
-        velocity, _ = flow.sample(mapped, indices, along, padded)[1].values
+        velocity, *_ = flow.sample(mapped, indices, along, padded)[1].values
         return jnp.tensordot(mapped.weights, velocity)
 
     mean_velocity = flow.domain.integrate(cell.points, kernel, flow.indices) / cell.volume

@@ -45,11 +45,15 @@ def elastic_integrand(stiffness: Float[Array, "element 3 3 3 3"], sample: Sample
 
 
 def flow_integrand(_: None, sample: Sample) -> Integrand:
-    """w_cd = ∇ψ_c : ∇ψ_d − π_c div ψ_d − π_d div ψ_c − f_c·ψ_d − f_d·ψ_c, and τ = ∇ψ − π I."""
-    gradient, (velocity, pressure), force = sample
+    """w_cd = ∇ψ_c : ∇ψ_d − π_c div ψ_d − π_d div ψ_c − f_c·ψ_d − f_d·ψ_c − r_c r_d.
+
+    The flux is τ = ∇ψ − π I.
+    """
+    gradient, (velocity, pressure, ripple), force = sample
     pressure_work = pressure[..., None] * _divergence(gradient)[:, :, None]
     force_work = jnp.einsum("ic,eqid->eqcd", force, velocity)
     density = contract(gradient, gradient) - _both_ways(pressure_work + force_work)
+    density -= ripple[..., None] * ripple[:, :, None]
     return Integrand(density, gradient, gradient - pressure[:, :, None, None] * _IDENTITY)
 
 

@@ -174,7 +174,7 @@ def _integrate(
         # Nanson's formula gives n dS.
         normals = jnp.einsum("eq,eqjr,qr->qj", mapped.weights, mapped.inverse, reference_normals)
         values, normals, shapes = (
-            jnp.reshape(part, (len(element.faces), -1, *part.shape[1:]))[face[0]]
+            jnp.asarray(part).reshape(len(element.faces), -1, *part.shape[1:])[face[0]]
             for part in (values, normals, mapped.values(element))
         )
         shapes = shapes[:, jnp.asarray(element.face_nodes)[face[0]]]
