@@ -7,6 +7,7 @@ from .errors import MeshError as MeshError
 from .errors import SolverError as SolverError
 from .geometry.cell import Cell as Cell
 from .geometry.make import make_cell as make_cell
+from .geometry.refine import refine_cell as refine_cell
 from .geometry.spline_box import SplineBox as SplineBox
 from .homogenize.biot import Biot as Biot
 from .homogenize.formulas.derivative import shape_derivative as shape_derivative

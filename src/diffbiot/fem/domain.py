@@ -86,7 +86,7 @@ class Domain(eqx.Module):
         batches = -(-len(elements) * max(points, 4) // budget)
         shape = (batches, -(-len(elements) // batches))
         present = np.arange(np.prod(shape)) < len(elements)
-        self.present = jnp.asarray(present.reshape(*shape, 1).astype(float))
+        self.present = jax.device_put(present.reshape(*shape, 1).astype(float))
         self.nodes = _in_batches(elements, shape)
         self.degree = degree
 
@@ -154,4 +154,4 @@ class Domain(eqx.Module):
 def _in_batches(indices: np.ndarray, shape: tuple[int, ...]) -> Array:
     filler = np.repeat(indices[-1:], np.prod(shape) - len(indices), axis=0)
     filled = np.concatenate([indices, filler], dtype=np.int32)
-    return jnp.asarray(filled.reshape(*shape, *indices.shape[1:]))
+    return jax.device_put(filled.reshape(*shape, *indices.shape[1:]))

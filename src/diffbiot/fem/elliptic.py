@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -66,8 +67,10 @@ class LinearLevels(eqx.Module):
         else:
             places, near = _unwrap(numbering, positions)
             self.below = coarsen(matrix, _rigid_motions(places, size), near)
-        self.reference_diagonal = jnp.asarray(matrix.diagonal().reshape(-1, size).sum(axis=1))
-        self.probe = jnp.asarray(np.random.default_rng(0).normal(size=(numbering.count, size, 4)))
+        self.reference_diagonal = jax.device_put(matrix.diagonal().reshape(-1, size).sum(axis=1))
+        self.probe = jax.device_put(
+            np.random.default_rng(0).normal(size=(numbering.count, size, 4))
+        )
 
     def solver(self, blocks: Float[Array, "place out in"]) -> Cycle | Dense:
         matrix, diagonal = self.layout.matrix(blocks), _diagonal(self.layout, blocks)

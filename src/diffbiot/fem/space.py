@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -85,7 +86,9 @@ class Layout(eqx.Module):
         table.resize((rows.count + 1, columns.count + 1))
         i, j = np.broadcast_arrays(rows.nodes[:, :, None], columns.nodes[:, None, :])
         self.places = domain.batched(discarded - table[i.ravel(), j.ravel()].reshape(i.shape))
-        self.diagonal = jnp.asarray(discarded - table.diagonal()[:-1]) if rows is columns else None
+        self.diagonal = (
+            jax.device_put(discarded - table.diagonal()[:-1]) if rows is columns else None
+        )
 
     @property
     def target(self) -> Target:
@@ -106,7 +109,10 @@ class Constants(eqx.Module):
     def __init__(self, numbering: Numbering) -> None:
         incidence = numbering.incidence()
         _, piece = connected_components(incidence.T @ incidence, directed=False)
-        self.piece, self.sizes = jnp.asarray(piece), jnp.asarray(np.bincount(piece).astype(float))
+        self.piece, self.sizes = (
+            jax.device_put(piece),
+            jax.device_put(np.bincount(piece).astype(float)),
+        )
 
     def remove(self, field: Vectors) -> Vectors:
         sums = add_at(jnp.zeros((len(self.sizes), *field.shape[1:])), self.piece, field)

@@ -4,6 +4,7 @@ from functools import cache
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -40,8 +41,8 @@ class MeshChecks(eqx.Module):
 
     def __init__(self, topology: Topology) -> None:
         self.domain = Domain(topology.elements, degree=1)
-        self.originals = jnp.asarray(topology.originals.astype(np.int32))
-        self.shifts = jnp.asarray(topology.shifts.astype(float))
+        self.originals = jax.device_put(topology.originals.astype(np.int32))
+        self.shifts = jax.device_put(topology.shifts.astype(float))
 
     def is_periodic(self, points: Array, lattice: Array, size: Array) -> Bool[Array, ""]:
         """Whether paired points differ by whole periods. It serves velocities too."""

@@ -13,6 +13,11 @@ from diffbiot.geometry.subdivision import DIAGONALS, children, in_parent
 from diffbiot.geometry.topology import Topology
 
 
+def refine_cell(cell: Cell) -> Cell:
+    """The same shape with every edge halved, and so with eight times the elements."""
+    return refine(cell)
+
+
 def refine(cell: Cell, *, like: Cell | None = None) -> Cell:
     """Halve every edge. Element `e` becomes elements `8 e` to `8 e + 7`, of the same kind.
 

@@ -182,7 +182,9 @@ def _deform(box: SplineBox, design: Design) -> Cell:
     return box.cell.moved(box._turned(points, design), box._turned(lattice, design))
 
 
-def displacements(box: SplineBox, design: Design, points: Any = slice(None)) -> Float[Array, "point 3"]:
+def displacements(
+    box: SplineBox, design: Design, points: Any = slice(None)
+) -> Float[Array, "point 3"]:
     """How some points move, in fractions of the reference lattice and before any rotation."""
     shifts, stretch, _ = box._split(design)
     first, second, third = box._bases[:, points]

@@ -2,17 +2,23 @@
 
 With the force f, the velocity ψ and the pressure π of each case, the density
 
-    ∇ψ_c : ∇ψ_d − π_c div ψ_d − π_d div ψ_c − f_c·ψ_d − f_d·ψ_c
+    ∇ψ_c : ∇ψ_d − π_c div ψ_d − π_d div ψ_c − f_c·ψ_d − f_d·ψ_c − r_c r_d
 
 over the channels gives W = −|Y| K. The elements are Taylor and Hood's.
+
+The ripple r is zero except in a hexahedron whose corners all lie on the wall. There the velocity
+cannot feel some of the pressure's modes, until the slightest deformation lets them block the flow
+and K jumps. So r is a tenth of the pressure's non-linear part, which holds those modes down and
+leaves hydrostatic and Poiseuille pressures alone.
 """
 
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffbiot.fem.domain import Domain, Mapped
 from diffbiot.fem.elements import Element
@@ -39,6 +45,12 @@ def _laplacian(mapped: Mapped, element: Element) -> Any:
     return xp.einsum("eqaj,eqbj->eab", weighted, gradients, optimize=True)[..., None, None]
 
 
+def _ripples(mapped: Mapped, element: Element) -> Float[np.ndarray, "point node"]:
+    """The part of each pressure shape function that is not linear, weighted."""
+    linear = np.column_stack([np.ones(element.size), element.nodes])
+    return 0.1 * mapped.values(element) @ (np.eye(element.size) - linear @ np.linalg.pinv(linear))
+
+
 class Flow(CellProblem):
     """Its parameters are the forces; its fields are ψ and π."""
 
@@ -48,6 +60,8 @@ class Flow(CellProblem):
     elliptic: Elliptic
     gradient: Layout
     divergence: Layout
+    throats: Layout | None
+    is_throat: Int[Array, "batch element"]
     constants: Constants
     directions: Float[Array, "rank 3"]
 
@@ -65,8 +79,11 @@ class Flow(CellProblem):
         self.elliptic = Elliptic(domain, channels.velocity, corners, linear_matrices)
         self.gradient = Layout(domain, channels.velocity, channels.pressure)
         self.divergence = Layout(domain, channels.pressure, channels.velocity)
+        self.is_throat = domain.batched(channels.is_throat)
+        has_ripples = channels.is_throat.any() and not linear.is_simplex
+        self.throats = Layout(domain, channels.pressure, channels.pressure) if has_ripples else None
         self.constants = Constants(channels.pressure)
-        self.directions = jnp.asarray(channels.directions)
+        self.directions = jax.device_put(channels.directions)
 
     def forces(self, lattice: Float[Array, "3 3"]) -> Forces:
         """The unit forces, projected on the directions in which the pores are open.
@@ -80,8 +97,8 @@ class Flow(CellProblem):
         return open_.T @ jnp.linalg.solve(open_ @ open_.T, open_)
 
     @property
-    def indices(self) -> tuple[Array, Array]:
-        return self.velocity.nodes, self.pressure.nodes
+    def indices(self) -> tuple[Array, Array, Array]:
+        return self.velocity.nodes, self.pressure.nodes, self.is_throat
 
     def zeros(self) -> Fields:
         return jnp.zeros((self.velocity.count, 3, _LANES)), jnp.zeros(
@@ -94,19 +111,25 @@ class Flow(CellProblem):
     def sample(
         self, mapped: Mapped, indices: tuple, parameters: Forces, padded: Fields
     ) -> tuple[None, Sample]:
-        velocity, pressure = map(take, padded, indices)
+        velocity, pressure = map(take, padded, indices[:2])
         gradient = jnp.einsum("eqaj,eaic->eqijc", mapped.gradients(self.velocity.element), velocity)
         values = (
             jnp.einsum("qa,eaic->eqic", mapped.values(self.velocity.element), velocity),
             jnp.einsum("qa,eac->eqc", mapped.values(self.pressure.element), pressure),
+            jnp.einsum(
+                "e,qa,eac->eqc", indices[2], _ripples(mapped, self.pressure.element), pressure
+            )
+            if self.throats
+            else jnp.zeros((*mapped.weights.shape, CASES)),
         )
         return None, Sample(gradient, values, parameters)
 
     @staticmethod
     def density(properties: None, a: Sample, b: Sample) -> Float[Array, ""]:
-        (velocity_a, pressure_a), (velocity_b, pressure_b) = a.values, b.values
+        (velocity_a, pressure_a, ripple_a), (velocity_b, pressure_b, ripple_b) = a.values, b.values
         work = jnp.tensordot(a.gradient, b.gradient - pressure_b * np.eye(3))
-        return work - pressure_a * jnp.trace(b.gradient) - a.load @ velocity_b - b.load @ velocity_a
+        work -= pressure_a * jnp.trace(b.gradient) + ripple_a * ripple_b
+        return work - a.load @ velocity_b - b.load @ velocity_a
 
     def assemble(self, points: Array, parameters: Forces) -> tuple["Stokes", Fields]:
         def kernel(mapped: Mapped, _: None) -> list[Array]:
@@ -130,10 +153,23 @@ class Flow(CellProblem):
             self.elliptic.operator(viscous),
             self.gradient.matrix(gradient),
             self.divergence.matrix(divergence),
+            self._stabilization(points),
             mass[:, None, None],
         )
         forces = jnp.pad(parameters, [(0, 0), (0, _LANES - CASES)])
         return system, (volumes[:, None, None] * forces, self.zeros()[1])
+
+    def _stabilization(self, points: Array) -> BlockMatrix | None:
+        def kernel(mapped: Mapped, is_throat: Array) -> list[Array]:
+            ripples = _ripples(mapped, self.pressure.element)
+            weights = mapped.weights * is_throat[:, None]
+            return [jnp.einsum("eq,qa,qb->eab", weights, ripples, ripples)[..., None, None]]
+
+        if self.throats is None:
+            return None
+        return self.throats.matrix(
+            *self.domain.assemble(points, kernel, [self.throats.target], self.is_throat)
+        )
 
     def iterate(
         self, system: "Stokes", load: Fields, guess: Fields, stopping: Stopping
@@ -149,13 +185,15 @@ class Stokes(eqx.Module):
     viscous: Operator
     gradient: BlockMatrix
     divergence: BlockMatrix
+    stabilization: BlockMatrix | None
     mass: Float[Array, "node 1 1"]
 
     def multiply(self, vector: Fields) -> Fields:
         velocity, pressure = vector
-        return self.viscous.multiply(
-            velocity
-        ) + self.gradient @ pressure, self.divergence @ velocity
+        expansion = self.divergence @ velocity
+        if self.stabilization:
+            expansion -= self.stabilization @ pressure
+        return self.viscous.multiply(velocity) + self.gradient @ pressure, expansion
 
     def precondition(self, vector: Fields) -> Fields:
         return self.viscous.precondition(vector[0]), vector[1] / self.mass

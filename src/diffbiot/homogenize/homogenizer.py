@@ -1,12 +1,14 @@
 """From a cell to its Biot coefficients."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from diffbiot.errors import InputError
 from diffbiot.fem.precision import require_double_precision
@@ -14,6 +16,7 @@ from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import has_voids
 from diffbiot.geometry.distortion import MeshChecks
 from diffbiot.geometry.topology import Topology
+from diffbiot.homogenize.batch import map_in_chunks
 from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.core import Inputs, Problems, Solution, evaluate
 from diffbiot.homogenize.elasticity import Elasticity
@@ -61,7 +64,7 @@ class Homogenizer(eqx.Module):
         order: int = 2,
         *,
         tolerance: float = 1e-8,
-        max_iterations: int = 5000,
+        max_iterations: int = 20_000,
     ) -> None:
         require_double_precision()
         if not isinstance(cell, Cell):
@@ -86,7 +89,8 @@ class Homogenizer(eqx.Module):
 
         voids = has_voids(topology)
         channels = None if voids else find_channels(topology)
-        with jax.ensure_compile_time_eval():
+        # The set-up's matrices are small, and BLAS threads would fight XLA's for the cores.
+        with jax.ensure_compile_time_eval(), threadpool_limits(1, "blas"):
             self._problems = Problems(
                 MeshChecks(topology),
                 Elasticity(topology, points, stiffnesses, int(order)),
@@ -134,6 +138,37 @@ class Homogenizer(eqx.Module):
         biot, status, *rest = evaluate(self._problems, inputs, state, stopping, False)
         return Solution(_scaled(biot, one_or_nan(status)), status, *rest)
 
+    def map(
+        self,
+        cells: Cell,
+        *,
+        chunk_size: int | None = None,
+        devices: Sequence[Any] | None = None,
+        on_failure: Literal["raise", "flag"] = "raise",
+    ) -> Solution:
+        """Solve a batch of cells, such as `jax.vmap(box)(designs)`. The result has no `state`.
+
+        Args:
+            chunk_size: How many cells a device solves together, under `vmap`. The default is 1 on
+                a CPU, where more gain nothing, and 8 on an accelerator.
+            devices: Over which to shard the batch; by default all local ones.
+            on_failure: Raise an error that gives the bad cell's index, or flag it in `status`.
+        """
+        if not isinstance(cells, Cell) or cells.points.ndim != 3 or not len(cells.points):
+            raise InputError("map takes a batch of cells, such as jax.vmap(box)(designs).")
+        if on_failure not in ("raise", "flag"):
+            raise InputError(f"on_failure must be 'raise' or 'flag', not {on_failure!r}.")
+        if chunk_size is None:
+            chunk_size = 1 if jax.default_backend() == "cpu" else 8
+        if not isinstance(chunk_size, int) or chunk_size < 1:
+            raise InputError(f"chunk_size must be a positive integer, not {chunk_size!r}.")
+        devices = tuple(devices or jax.local_devices())
+        solution = map_in_chunks(_without_state, self, cells, chunk_size, devices)
+        if on_failure == "flag":
+            return solution
+        factor = jnp.prod(one_or_raise(solution.status, FAILURES))
+        return eqx.tree_at(lambda s: s.biot, solution, _scaled(solution.biot, factor))
+
     def cold_start(self) -> Any:
         """The `state` to begin a loop or a `lax.scan` with."""
         return self._problems.zeros()
@@ -178,8 +213,13 @@ def rebuilt_for(homogenize: Homogenizer, cell: Cell, *, tolerance: float) -> Hom
         float(homogenize._compressibility),
         order_of(homogenize),
         tolerance=tolerance,
-        max_iterations=2 * int(homogenize._stopping.max_iterations),
+        max_iterations=int(homogenize._stopping.max_iterations),
     )
+
+
+def _without_state(homogenize: Homogenizer, cell: Cell) -> Solution:
+    solution = homogenize.solve(cell)
+    return Solution(solution.biot, solution.status, solution.iterations, None)
 
 
 @jax.jit

@@ -21,7 +21,10 @@ _FLUID_BYTES = {10: 13e3, 27: 90e3}
 def estimated_bytes(topology: Topology, order: int, halvings: int = 0) -> float:
     fluid, element = np.count_nonzero(topology.is_fluid), topology.element
     solid = len(topology.elements) - fluid
-    cost = solid * _SOLID_BYTES[element.of_order(order).size] + fluid * _FLUID_BYTES[element.of_order(2).size]
+    cost = (
+        solid * _SOLID_BYTES[element.of_order(order).size]
+        + fluid * _FLUID_BYTES[element.of_order(2).size]
+    )
     return _BASE + 8**halvings * float(cost)
 
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffbiot.errors import DiffbiotWarning
+from diffbiot.errors import DiffbiotWarning, MeshError
 from diffbiot.fem.space import Numbering
-from diffbiot.geometry.connectivity import components, lattice_basis, parts
+from diffbiot.geometry.connectivity import Parts, components, lattice_basis, parts
 from diffbiot.geometry.numbering import number_faces, number_nodes, number_rows
 from diffbiot.geometry.topology import Topology
+
+_CURE = "Mesh the pores more finely, for example with diffbiot.refine_cell(cell)."
 
 
 class Channels(NamedTuple):
@@ -21,6 +23,8 @@ class Channels(NamedTuple):
     """Span the directions of flow, in periods."""
     velocity: Numbering
     pressure: Numbering
+    is_throat: Bool[np.ndarray, " channel"]
+    """The elements whose corners all lie on the wall."""
 
 
 def find_channels(topology: Topology) -> Channels | None:
@@ -43,9 +47,25 @@ def find_channels(topology: Topology) -> Channels | None:
     on_wall[nodes[~topology.is_fluid]] = True
     nodes = nodes[flowing]
     velocity = Numbering.of(nodes, held=on_wall[nodes])
+    if velocity.count == 0:
+        raise MeshError(f"Every node of the fluid lies on the wall, so nothing can flow. {_CURE}")
     pressure = Numbering.of(_pressure_nodes(topology, flowing, nodes))
-    directions = lattice_basis(list(np.concatenate(pores.directions)))
-    return Channels(flowing, directions.astype(float), velocity, pressure)
+    directions = _span(pores)
+    is_throat = on_wall[nodes[:, : len(topology.element.corners)]].all(axis=1)
+    if topology.element.is_simplex:  # a single hexahedron resolves a duct to about 1 %
+        resolved = flowing.copy()
+        resolved[flowing] = ~is_throat
+        if not resolved.any() or len(_span(parts(topology, resolved))) < len(directions):
+            _warn(
+                "The flow must pass throats with no mesh vertex inside them. Taylor–Hood elements "
+                "have too few free velocities there, so the permeability may be far too low, or "
+                f"zero although the pores are open. {_CURE}"
+            )
+    return Channels(flowing, directions.astype(float), velocity, pressure, is_throat)
+
+
+def _span(pores: Parts) -> Int[np.ndarray, "rank 3"]:
+    return lattice_basis(list(np.concatenate(pores.directions)))
 
 
 def _pressure_nodes(

@@ -58,7 +58,9 @@ def optimize_cell(
         resume: Continue from that file, if it exists.
     """
     if not isinstance(problem, Problem) or not isinstance(homogenize, Homogenizer):
-        raise InputError("optimize_cell takes a Problem, a Homogenizer and a SplineBox, in that order.")
+        raise InputError(
+            "optimize_cell takes a Problem, a Homogenizer and a SplineBox, in that order."
+        )
     check_box(box)
     options = Options(
         start=start,
@@ -105,7 +107,9 @@ def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) ->
         return None
     path = Path(checkpoint).expanduser()
     if path.exists() and not resume:
-        raise InputError(f"{path} exists. Continue it with resume=True, or delete it to start afresh.")
+        raise InputError(
+            f"{path} exists. Continue it with resume=True, or delete it to start afresh."
+        )
     return path
 
 

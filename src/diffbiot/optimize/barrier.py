@@ -1,13 +1,15 @@
 """What keeps the elements valid. The cones keep the spline one-to-one, but not the mesh.
 
-In each element, take the Bernstein coefficients b of the Jacobian determinant, which bound it
-from below, and the mean deformation gradient F in the lattice's frame. The element's health is
+With F an element's mean deformation gradient in the lattice's frame, and b the Bernstein
+coefficients of its Jacobian determinant, which bound that from below, its health has two parts:
 
-    b / (mean reference Jacobian × |F e₁| |F e₂| |F e₃|).
+    upright = b / (mean reference Jacobian × |F e₁| |F e₂| |F e₃|),
+    even = 3 / (|F| |F⁻¹|).
 
-It is 1 for an affine element that is squeezed along the lattice's axes by any amount, so channels
-can close. It falls to 0 as an element is sheared flat or starts to fold. Health under a floor
-costs the square of the shortfall, and no design under a quarter of the floor is evaluated.
+The first falls to 0 as the element is sheared flat or starts to fold, and does not mind squeezing
+along the lattice's axes. The second falls as it becomes a needle or a leaf, where it is too stiff;
+its floor lets a channel narrow about fourteenfold, which cuts the flow 40,000 times. Health under
+a floor costs the square of the shortfall, and no design under a quarter of one is evaluated.
 """
 
 from functools import cache
@@ -22,8 +24,9 @@ from diffbiot.fem.elements import ELEMENT_OF_SIZE, Element
 from diffbiot.geometry.bernstein import jacobian_basis
 from diffbiot.geometry.distortion import sampled_jacobians
 from diffbiot.geometry.spline_box import SplineBox, displacements
-import os
-FLOOR = float(os.environ.get("FLOOR", 0.05))
+
+_UPRIGHT_FLOOR = 0.05
+_EVEN_FLOOR = 0.15
 _ROWS_AT_ONCE = 64
 
 
@@ -52,7 +55,8 @@ class Barrier(eqx.Module):
         means = bounds.mean(axis=1)
         health = bounds / means[:, None]
         # An element that starts out poor may lose half of what it has.
-        floors = np.minimum(FLOOR, np.minimum(health / 2, health - 1e-3))
+        floors = np.minimum(_UPRIGHT_FLOOR, np.minimum(health / 2, health - 1e-3))
+        floors = np.pad(floors, [(0, 0), (0, 1)], constant_values=_EVEN_FLOOR)
         gradients = np.linalg.solve(slopes @ fractions[elements], slopes[None])
         self.box = box
         self.elements, self.fractions, self.mean_gradients, self.mean_jacobians, self.floors = (
@@ -62,7 +66,9 @@ class Barrier(eqx.Module):
     def margins(self, design: np.ndarray) -> Float[np.ndarray, " row"]:
         return np.asarray(_all_margins(self, design)).ravel()
 
-    def slopes(self, design: np.ndarray, rows: Int[np.ndarray, " row"]) -> Float[np.ndarray, "row variable"]:
+    def slopes(
+        self, design: np.ndarray, rows: Int[np.ndarray, " row"]
+    ) -> Float[np.ndarray, "row variable"]:
         """The gradients of some of the margins."""
         padded = np.pad(rows, (0, -len(rows) % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE)
         parts = [_slopes(self, design, some) for some in padded]
@@ -71,8 +77,14 @@ class Barrier(eqx.Module):
     def _margins(self, nodes: Array, which: Array | slice) -> Float[Array, "element bound"]:
         element = ELEMENT_OF_SIZE[nodes.shape[1]]
         bounds = sampled_jacobians(element, nodes) @ _bounding_matrix(element)
-        stretches = jnp.sum((self.mean_gradients[which] @ nodes) ** 2, axis=-1)
-        health = bounds / (self.mean_jacobians[which] * jnp.sqrt(stretches.prod(axis=-1)))[:, None]
+        edges = self.mean_gradients[which] @ nodes  # row i is F e_i
+        faces = jnp.cross(jnp.roll(edges, -1, axis=1), jnp.roll(edges, -2, axis=1))
+        squares = jnp.sum(edges**2, axis=-1)
+        upright = bounds / (self.mean_jacobians[which] * jnp.sqrt(squares.prod(axis=-1)))[:, None]
+        even = jnp.sum(edges * faces, axis=(1, 2)) / jnp.sqrt(
+            squares.sum(axis=1) * jnp.sum(faces**2, axis=(1, 2))
+        )
+        health = jnp.column_stack([upright, even])
         floors = self.floors[which]
         return (health - floors) / jnp.abs(floors).clip(min=1e-3)
 

@@ -115,14 +115,18 @@ class Evaluator:
             )
         return point, state, [values.size for values in constraints]
 
-    def __call__(self, box: SplineBox, design: np.ndarray, state: Any) -> tuple[Point | Status, Any]:
+    def __call__(
+        self, box: SplineBox, design: np.ndarray, state: Any
+    ) -> tuple[Point | Status, Any]:
         """The point, or why there is none; and the next warm start."""
         packed, slopes, status, state = linearize(self._solve, self._homogenize, box, design, state)
         if status != Status.OK:
             return Status(int(status)), state
         return self._point(box, design, packed, slopes), state
 
-    def _point(self, box: SplineBox, design: np.ndarray, packed: Array, slopes: Array) -> Point | Status:
+    def _point(
+        self, box: SplineBox, design: np.ndarray, packed: Array, slopes: Array
+    ) -> Point | Status:
         values, jacobian, hessian = map(np.array, self._compose(packed, slopes, design, box))
         if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
             return Status.NOT_FINITE

@@ -42,7 +42,10 @@ class FinerMesh:
             fine = refine(cell, like=self._reference)
             biot = jax.block_until_ready(self._homogenize(fine))
             # Functions of the points refer to the coarse mesh's, which has the same shape.
-            self._last = points, Verified(biot, np.concatenate(functions(self._problem, biot, cell)))
+            self._last = (
+                points,
+                Verified(biot, np.concatenate(functions(self._problem, biot, cell))),
+            )
         return self._last[1]
 
 

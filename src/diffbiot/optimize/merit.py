@@ -8,7 +8,7 @@ from jaxtyping import Float
 from diffbiot.optimize.evaluator import Point
 from diffbiot.optimize.qp import PerRow, Rows, Vector
 from diffbiot.optimize.region import Region
-import os
+
 
 class Scaled(NamedTuple):
     """A point of the scaled problem, whose objective (row 0) is minimized."""
@@ -37,12 +37,14 @@ class Scaling(NamedTuple):
     def at(point: Point, lower: PerRow, upper: PerRow, maximize: bool, region: Region) -> "Scaling":
         values = np.abs(point.values)
         slopes = np.linalg.norm(_along(region, point) @ region.whitening, axis=1)
-        nearest = np.where(np.abs(point.values[1:] - lower) <= np.abs(point.values[1:] - upper), lower, upper)
+        nearest = np.where(
+            np.abs(point.values[1:] - lower) <= np.abs(point.values[1:] - upper), lower, upper
+        )
         bounds = np.concatenate([[0], nearest])
         # A function that is stationary or constant here has no slope to go by.
         slopes = np.maximum(slopes, 1e-3 * np.maximum(values, np.abs(bounds) * (values == 0)))
         slopes[slopes == 0] = 1
-        is_log = (point.values * bounds > 0) & (slopes < 30 * values) & (not os.environ.get("LIN"))
+        is_log = (point.values * bounds > 0) & (slopes < 30 * values)
         knees = np.where(is_log, 0.1 * np.minimum(np.abs(bounds), values), 1e6 * slopes)
         factors = np.hypot(values, knees) / slopes
         factors[0] *= -1 if maximize else 1
@@ -56,12 +58,19 @@ class Scaling(NamedTuple):
         return self.factors / np.hypot(values, self.knees)
 
     def apply(self, point: Point, region: Region) -> Scaled:
-        slopes, through = self.slopes(point.values), _along(region, point, point.coefficient_jacobian)
+        slopes, through = (
+            self.slopes(point.values),
+            _along(region, point, point.coefficient_jacobian),
+        )
         sizes = np.linalg.norm(through, axis=1) + 1e-300  # the coefficients have units too
-        curvatures, axes = np.linalg.eigh(slopes[0] * point.objective_hessian * np.outer(sizes, sizes))
+        curvatures, axes = np.linalg.eigh(
+            slopes[0] * point.objective_hessian * np.outer(sizes, sizes)
+        )
         convex = curvatures > 1e-12
         root = (axes[:, convex] * np.sqrt(curvatures[convex])).T @ (through / sizes[:, None])
-        return Scaled(point.design, self.forward(point.values), slopes[:, None] * _along(region, point), root)
+        return Scaled(
+            point.design, self.forward(point.values), slopes[:, None] * _along(region, point), root
+        )
 
 
 def _along(region: Region, point: Point, jacobian: np.ndarray | None = None) -> np.ndarray:
@@ -69,7 +78,9 @@ def _along(region: Region, point: Point, jacobian: np.ndarray | None = None) -> 
     jacobian = point.jacobian if jacobian is None else jacobian
     if not region.keep_volume:
         return jacobian
-    return jacobian - np.outer(jacobian @ region.dilation(point.design), region.volume_slope(point.design))
+    return jacobian - np.outer(
+        jacobian @ region.dilation(point.design), region.volume_slope(point.design)
+    )
 
 
 class Merit(NamedTuple):

@@ -15,7 +15,7 @@ PerRow = Float[np.ndarray, " row"]
 
 _INFINITE = 1e30  # DAQP's
 _EQUALITY = 5
-_FEASIBLE_TO = 1e-11
+_FEASIBLE_TO = 1e-8  # tighter makes DAQP cycle where symmetry repeats a constraint
 
 
 class Rows(NamedTuple):
@@ -31,7 +31,9 @@ class Rows(NamedTuple):
         return self.penalty / 2 * float(np.sum((values - values.clip(self.lower, self.upper)) ** 2))
 
 
-def whiten(hessian: Float[np.ndarray, "variable variable"]) -> Float[np.ndarray, "variable variable"]:
+def whiten(
+    hessian: Float[np.ndarray, "variable variable"],
+) -> Float[np.ndarray, "variable variable"]:
     """The matrix W with Wᵀ H W = I."""
     return np.ascontiguousarray(dtrtri(cholesky(hessian, check_finite=False))[0])
 
@@ -56,12 +58,12 @@ def solve(
 
     size, guess = matrix.shape[1], np.concatenate(guesses)
     # A degenerate active set can defeat a warm start.
-    for start, tolerance in ((guess, _FEASIBLE_TO), (0 * guess, _FEASIBLE_TO), (0 * guess, 1e-7)):
+    for start, tolerance in ((guess, _FEASIBLE_TO), (0 * guess, 1e-6), (0 * guess, 1e-4)):
         point, _, flag, info = daqp.solve(  # pyright: ignore[reportAttributeAccessIssue]
             *(np.eye(size), np.zeros(size), matrix, upper, lower, sense.copy()),
             dual_start=-start,
             primal_tol=tolerance,
-            iter_limit=20 * size,
+            iter_limit=5 * size,
         )
         if flag > 0:
             ends = np.cumsum([len(g.lower) for g in groups])[:-1]

@@ -3,7 +3,7 @@
 None of this needs a solve, so it holds at every point that is evaluated.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,11 +13,11 @@ from diffbiot.geometry.spline_box import SplineBox, cones, identity_design, net_
 from diffbiot.optimize import qp
 from diffbiot.optimize.barrier import Barrier
 from diffbiot.optimize.qp import PerRow, Rows, Vector
-import os
-_BARRIER_PENALTY = float(os.environ.get("MU", 0.1))
+
+_BARRIER_PENALTY = 0.1
 _LEAST_MARGIN = -0.75
 _WATCHED_MARGIN = 0.1
-_MOST_BARRIER_ROWS = 256  # that one round adds
+_MOST_BARRIER_ROWS = 128  # that one round adds
 _ROUNDS = 4
 _INSIDE = 1e-10  # keeps rounding from crossing a cone
 
@@ -27,10 +27,11 @@ class Proposal(NamedTuple):
     multipliers: PerRow
     """Of the caller's rows."""
     cone_multipliers: PerRow
-    decrease: float
-    """What the model, barrier included, loses over the step, apart from its curvature term."""
     barrier_rows: Int[np.ndarray, " row"]
+    """Those that are active."""
     barrier_multipliers: PerRow
+    barrier_force: Vector
+    """Their slopes times their multipliers."""
 
 
 class Region:
@@ -43,7 +44,6 @@ class Region:
         self._lattice = np.flatnonzero(self._identity)[0] + np.arange(9)
         self.metric = _metric(box, self._lattice)
         self.whitening = qp.whiten(self.metric)
-        self.no_cones = np.zeros(len(self._slack_at_rest))
         self._known_margins: dict[bytes, np.ndarray] = {}
 
     def length(self, step: Vector) -> float:
@@ -85,7 +85,9 @@ class Region:
         """Restore the volume exactly, and the cones where that or rounding crossed them."""
         for _ in range(50):
             if self.keep_volume and abs(self.volume(design) - 1) > 1e-14:
-                design = design + 3 * (abs(self.volume(design)) ** (-1 / 3) - 1) * self.dilation(design)
+                design = design + 3 * (abs(self.volume(design)) ** (-1 / 3) - 1) * self.dilation(
+                    design
+                )
             slack = self.slack(design)
             if slack.min() >= 0:
                 break
@@ -111,60 +113,86 @@ class Region:
         whitening: np.ndarray,
         gradient: Vector,
         rows: Rows,
-        cone_guess: PerRow,
+        guess: Proposal | None = None,
         *,
-        look_ahead: bool = True,
+        reach: float = np.inf,
     ) -> Proposal:
         """Minimize a quadratic model, with the caller's soft `rows` and the barrier, in the cones.
 
-        The barrier is linearized. With `look_ahead` it is then measured at the end of the step,
-        and the step is found again with that knowledge.
+        The barrier is linearized. If the step is shorter than `reach`, the barrier is measured at
+        its end, and the step is found again with that knowledge. `guess` starts the active set.
         """
-        slack, margins = self.slack(design) - _INSIDE, self.margins(design)
-        volume = self.volume_slope(design)[None][: self.keep_volume]
-        fixed = [rows, Rows(volume, np.zeros(len(volume)), np.zeros(len(volume)))]
-        duals = [np.zeros(len(group.lower)) for group in fixed]
-        near, cone_duals = (cone_guess > 0) | (slack < self.box.margin), cone_guess
-        watched = _lowest(margins, _WATCHED_MARGIN)
-        slopes = self.barrier.slopes(design, watched)
-        levels = margins[watched]
-        barrier_duals = _BARRIER_PENALTY * np.maximum(-levels, 0)
-
-        for round_ in range(_ROUNDS):
-            barrier = Rows(slopes, -levels, np.full(len(levels), np.inf), _BARRIER_PENALTY)
-            while True:  # most cones are far away, and need not burden the program
-                some = Rows(self._cones[near], -slack[near], np.full(near.sum(), np.inf))
-                step, (*duals, near_duals, barrier_duals) = qp.solve(
-                    whitening, gradient, [*fixed, some, barrier], [*duals, cone_duals[near], barrier_duals]
-                )
-                cone_duals = np.zeros(len(slack))
-                cone_duals[near] = near_duals
-                after = slack + self._cones @ step
-                if (after[~near] >= 0).all():
-                    break
-                near = near | (after < self.box.margin)
-            if not look_ahead or round_ == _ROUNDS - 1:
-                break
-            end = self.settle(design + step)
-            gain = rows.cost(0 * step) - rows.cost(step) - gradient @ step
-            if self.barrier_cost(end) - barrier.cost(step) <= 0.1 * abs(gain) and self.is_admissible(end):
-                break
-            ahead = self.margins(end)
-            added = np.setdiff1d(_lowest(ahead, _WATCHED_MARGIN), watched)
+        guess = guess or self.no_proposal(len(rows.lower))
+        ahead, step = self.margins(design), 0 * design
+        watched, slopes = guess.barrier_rows, self.barrier.slopes(design, guess.barrier_rows)
+        duals = [guess.multipliers, guess.cone_multipliers, guess.barrier_multipliers]
+        for _ in range(_ROUNDS):
+            added = _lowest(ahead, watched)
             watched = np.concatenate([watched, added])
             slopes = np.vstack([slopes, self.barrier.slopes(design, added)])
-            barrier_duals = np.pad(barrier_duals, (0, len(added)))
-            levels = ahead[watched] - slopes @ step
-        decrease = rows.cost(0 * step) - rows.cost(step) - gradient @ step
-        decrease += self.barrier_cost(design) - barrier.cost(step)
-        return Proposal(step, duals[0], cone_duals, decrease, watched, barrier_duals)
+            duals[2] = np.pad(duals[2], (0, len(added)))
+            barrier = _at_least(slopes, slopes @ step - ahead[watched], _BARRIER_PENALTY)
+            step, duals = self._solve(design, whitening, gradient, rows, barrier, duals)
+            if self.length(step) >= reach:
+                break
+            end, gain = (
+                self.settle(design + step),
+                rows.cost(0 * step) - rows.cost(step) - gradient @ step,
+            )
+            if self.barrier_cost(end) - barrier.cost(step) <= 0.1 * abs(
+                gain
+            ) and self.is_admissible(end):
+                break
+            ahead = self.margins(end)
+        active = duals[2] > 0
+        return Proposal(
+            step, duals[0], duals[1], watched[active], duals[2][active], duals[2] @ slopes
+        )
+
+    def no_proposal(self, rows: int) -> Proposal:
+        none, still = np.empty(0, dtype=int), np.zeros(self.box.size)
+        return Proposal(still, np.zeros(rows), 0 * self._slack_at_rest, none, 0.0 * none, still)
+
+    def _solve(
+        self,
+        design: Vector,
+        whitening: np.ndarray,
+        gradient: Vector,
+        rows: Rows,
+        barrier: Rows,
+        duals: list[PerRow],
+    ) -> tuple[Vector, list[PerRow]]:
+        """Most cones are far away, so they join the program only once a step nears them."""
+        volume = self.volume_slope(design)[None][: self.keep_volume]
+        same = np.zeros(len(volume))
+        slack, (row_duals, cone_duals, barrier_duals) = self.slack(design) - _INSIDE, duals
+        near = (cone_duals > 0) | (slack < self.box.margin)
+        while True:
+            groups = [
+                Rows(volume, same, same),
+                rows,
+                _at_least(self._cones[near], -slack[near]),
+                barrier,
+            ]
+            step, (_, row_duals, near_duals, barrier_duals) = qp.solve(
+                whitening, gradient, groups, [same, row_duals, cone_duals[near], barrier_duals]
+            )
+            cone_duals, after = np.zeros(len(slack)), slack + self._cones @ step
+            cone_duals[near] = near_duals
+            if not (after[~near] < 0).any():
+                return step, [row_duals, cone_duals, barrier_duals]
+            near |= after < self.box.margin
 
     def _stretch(self, design: Vector) -> Float[np.ndarray, "3 3"]:
         return np.eye(3) + design[self._lattice].reshape(3, 3)
 
 
-def _lowest(margins: PerRow, below: float) -> Int[np.ndarray, " row"]:
-    rows = np.flatnonzero(margins < below)
+def _at_least(matrix: Any, lower: PerRow, penalty: float = np.inf) -> Rows:
+    return Rows(matrix, lower, np.full(len(lower), np.inf), penalty)
+
+
+def _lowest(margins: PerRow, known: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
+    rows = np.setdiff1d(np.flatnonzero(margins < _WATCHED_MARGIN), known)
     return rows[np.argsort(margins[rows], kind="stable")[:_MOST_BARRIER_ROWS]]
 
 
@@ -172,7 +200,8 @@ def _metric(box: SplineBox, lattice: np.ndarray) -> Float[np.ndarray, "variable 
     """The mean squared strain of the control net, plus a little that pins down a mere shift."""
     steps = net_steps(box)
     count = len(steps[0][1])
-    power = float(os.environ.get("POW", 2))
-    metric = sum(m.T @ sp.diags_array(np.repeat(lengths**-power * lengths.mean()**(power-2), 3) / count) @ m for m, lengths in steps)
-    own = np.where(np.arange(box.size) < lattice[0], float(os.environ.get("MASS", 10)) / count, 0.1)
+    metric = sum(
+        m.T @ sp.diags_array(np.repeat(lengths**-2, 3) / count) @ m for m, lengths in steps
+    )
+    own = np.where(np.arange(box.size) < lattice[0], 10 / count, 0.1)
     return metric.toarray() + np.diag(own)  # pyright: ignore[reportAttributeAccessIssue]

@@ -48,7 +48,9 @@ class State(NamedTuple):
 class Search:
     """Building one evaluates the initial design, and gives the first `state`."""
 
-    def __init__(self, problem: Problem, homogenize: Homogenizer, box: SplineBox, options: Options) -> None:
+    def __init__(
+        self, problem: Problem, homogenize: Homogenizer, box: SplineBox, options: Options
+    ) -> None:
         self._clock = perf_counter()
         self.problem, self.box, self.options = problem, box, options
         self.finer = FinerMesh(problem, homogenize, box.cell) if options.verify else None
@@ -57,7 +59,9 @@ class Search:
         self.regions = [Region(b, problem.keep_volume) for b in boxes]
         region = self.regions[0]
 
-        design = np.zeros(region.box.size) if options.start is None else _admitted(options.start, region)
+        design = (
+            np.zeros(region.box.size) if options.start is None else _admitted(options.start, region)
+        )
         self.initial, warm_start, counts = self._evaluate.first(region.box, design)
         self.names, lower, upper = rows_of(problem, counts)
         self.scaling = Scaling.at(self.initial, lower, upper, problem.maximize is not None, region)
@@ -66,11 +70,22 @@ class Search:
 
         zeros = np.zeros(len(lower))
         iterate = self._methods[0].start(self.initial, zeros)
-        state = State(0, iterate, warm_start, self._in_last_box(0, self.initial), zeros, 0, 0, np.empty((0, 5)))
+        state = State(
+            0,
+            iterate,
+            warm_start,
+            self._in_last_box(0, self.initial),
+            zeros,
+            0,
+            0,
+            np.empty((0, 5)),
+        )
         state = self._take_in(state, self.initial)
         noise = region.whitening @ np.random.default_rng(options.seed).normal(size=len(design))
         nudged = state.iterate.trial - design + _NUDGE * noise / region.length(noise)
-        self.state = state._replace(iterate=state.iterate._replace(trial=region.advance(design, nudged)))
+        self.state = state._replace(
+            iterate=state.iterate._replace(trial=region.advance(design, nudged))
+        )
 
     def run(self, state: State) -> Iterator[State]:
         """The state after each evaluation. None of them depends on the budget."""
@@ -104,7 +119,9 @@ class Search:
         for _ in range(left):
             if self.working_bounds(state).hold(point.values[1:]):
                 return
-            point, state = self._evaluated(state, method.restore(state.iterate, point, self.working_bounds(state)))
+            point, state = self._evaluated(
+                state, method.restore(state.iterate, point, self.working_bounds(state))
+            )
             state = self._recorded(state, point, accepted=isinstance(point, Point))
             yield state
             if not isinstance(point, Point):
@@ -154,7 +171,10 @@ class Search:
     def _recorded(self, state: State, point: Point | Status, accepted: bool) -> State:
         objective = violation = np.nan
         if isinstance(point, Point):
-            objective, violation = point.values[0], self.working_bounds(state).violation(point.values[1:])
+            objective, violation = (
+                point.values[0],
+                self.working_bounds(state).violation(point.values[1:]),
+            )
             state = self._offered(state, point)
         started, self._clock = self._clock, perf_counter()
         row = [objective, violation, state.iterate.optimality, accepted, self._clock - started]
@@ -174,7 +194,11 @@ class Search:
 
     def _in_last_box(self, stage: int, point: Point) -> Point:
         box = self.regions[stage].box
-        return point if box is self.box else point._replace(design=insert_knots(box, point.design, self.box))
+        return (
+            point
+            if box is self.box
+            else point._replace(design=insert_knots(box, point.design, self.box))
+        )
 
     def _next_box(self, state: State) -> State:
         """Start again from the same shape, which the next evaluation linearizes in the new box."""
@@ -188,13 +212,18 @@ class Search:
     def _fails_on_finer_mesh(self, state: State) -> bool:
         if not self.finer or not self.names or state.corrections == _MOST_CORRECTIONS:
             return False
-        return self.bounds.violation(self.finer(self.box(state.best.design)).values[1:]) > CORRECTED_ABOVE
+        return (
+            self.bounds.violation(self.finer(self.box(state.best.design)).values[1:])
+            > CORRECTED_ABOVE
+        )
 
     def _corrected(self, state: State, cell: Any, point: Point) -> State:
         assert self.finer
         gaps = (self.finer(cell).values - point.values)[1:]
         self._clock = perf_counter()
-        state = state._replace(gaps=gaps, corrections=state.corrections + 1, since=len(state.history))
+        state = state._replace(
+            gaps=gaps, corrections=state.corrections + 1, since=len(state.history)
+        )
         return self._offered(state, state.iterate.point)
 
 
@@ -202,7 +231,9 @@ def _continuation(box: SplineBox) -> list[SplineBox]:
     """Boxes of half as many segments, as far down as three or two, and then the box itself."""
     if box.segments <= 3 or box.segments % 2:
         return [box]
-    half = SplineBox(box.cell, box.segments // 2, box.degree, margin=2 * box.margin, rotation=box.rotation)
+    half = SplineBox(
+        box.cell, box.segments // 2, box.degree, margin=2 * box.margin, rotation=box.rotation
+    )
     return [*_continuation(half), box]
 
 
@@ -211,5 +242,7 @@ def _admitted(start: Any, region: Region) -> np.ndarray:
     if design.shape != (region.box.size,) or not np.isfinite(design).all():
         raise InputError(f"start must be a design of {region.box.size} finite numbers.")
     if region.slack(design).min() < -1e-9:
-        raise InputError("start is outside the injectivity cones: box.slack(start) must not be negative.")
+        raise InputError(
+            "start is outside the injectivity cones: box.slack(start) must not be negative."
+        )
     return region.settle(design)

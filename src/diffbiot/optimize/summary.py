@@ -16,7 +16,9 @@ _PROMISED = 0.005
 def summarize(search: Search, state: State, outcome: Outcome) -> Result:
     best, initial, box = state.best, search.initial, search.box
     cell, initial_cell = box(best.design), search.regions[0].box(initial.design)
-    coefficients, initial_coefficients = (jax.device_put(unpack(p.coefficients)) for p in (best, initial))
+    coefficients, initial_coefficients = (
+        jax.device_put(unpack(p.coefficients)) for p in (best, initial)
+    )
     feasible = any(b.hold(best.values[1:]) for b in (search.bounds, search.working_bounds(state)))
 
     fine = initial_fine = None
@@ -63,11 +65,12 @@ def summarize(search: Search, state: State, outcome: Outcome) -> Result:
 
 def _message(search: Search, state: State, outcome: Outcome) -> str:
     count = f"{len(state.history)} evaluation{'s' * (len(state.history) > 1)}"
+    budget = search.options.max_evaluations
     measure = f"the KKT measure is {state.iterate.optimality:.1e}"
     short = f"{measure}, against a tolerance of {search.options.tolerance:g}"
     return {
         "converged": f"Converged after {count}: {measure}.",
-        "max_evaluations": f"Not converged: the budget ran out after {count}, and {short}.",
+        "max_evaluations": f"Not converged within the budget of {budget}: after {count}, {short}.",
         "stalled": f"Not converged: progress stopped after {count}, and {short}.",
         "interrupted": f"Not converged: interrupted after {count}.",
         "infeasible": f"No design near this one meets the bounds; gave up after {count}.",
@@ -86,12 +89,16 @@ def _worst(search: Search, values: np.ndarray) -> str:
     )
 
 
-def _constraints(search: Search, state: State, fine: Verified | None) -> tuple[ConstraintResult, ...]:
+def _constraints(
+    search: Search, state: State, fine: Verified | None
+) -> tuple[ConstraintResult, ...]:
     values, bounds, working = state.best.values, search.bounds, search.working_bounds(state)
     slopes = search.scaling.slopes(values)
     distances = np.minimum(values[1:] - working.lower, working.upper - values[1:]) / bounds.sizes
     active = bounds.is_equality | (distances <= 10 * TOLERANCE)
-    multipliers = np.where(active, state.iterate.estimates * slopes[1:] / slopes[0], 0.0)
+    multipliers = np.where(
+        active, state.iterate.projection.multipliers * slopes[1:] / slopes[0], 0.0
+    )
     return tuple(
         ConstraintResult(
             name,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
@@ -26,7 +26,7 @@ def dense_inverse(matrix: Sparse) -> Dense:
     values, vectors = np.linalg.eigh(matrix.toarray() * np.outer(scale, scale))
     kept = values > 1e-10
     half = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-    return Dense(jnp.asarray(half @ half.T))
+    return Dense(jax.device_put(half @ half.T))
 
 
 def coarsen(
@@ -50,9 +50,9 @@ def coarsen(
         coarse_near = (aggregates.T @ near.astype(float) @ aggregates) != 0
         solver = Cycle(
             BlockMatrix.from_scipy(coarse, (mode_count, mode_count)),
-            BlockDiagonal(jnp.asarray(_damped_jacobi(coarse, mode_count))),
+            BlockDiagonal(jax.device_put(_damped_jacobi(coarse, mode_count))),
             coarsen(coarse, coarse_modes.reshape(-1, mode_count, mode_count), coarse_near),
-            jnp.asarray(np.float64(1)),
+            jax.device_put(np.float64(1)),
         )
     return Correction(
         BlockMatrix.from_scipy(prolongation.T, (mode_count, size)),

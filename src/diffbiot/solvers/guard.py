@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,7 @@ def one_or_nan(status: Int[Array, ""]) -> Float[Array, ""]:
     return jnp.where(status == 0, 1.0, jnp.nan)
 
 
-def one_or_raise(status: Int[Array, ""], failures: Failures) -> Float[Array, ""] | float:
+def one_or_raise(status: Int[Array, "*batch"], failures: Failures) -> Any:
     """A factor of 1, or the error of `failures` that a non-zero `status` names.
 
     Multiply results by it. A check on the value alone is pruned along with that value under
@@ -39,17 +41,16 @@ def one_or_raise(status: Int[Array, ""], failures: Failures) -> Float[Array, ""]
             message = f"At index {first} of the batch{also}: {message}"
         raise error(message)
 
-    try:
-        code = int(status)
-    except jax.errors.ConcretizationTypeError:
-        pass
-    else:
-        return float(report(np.array(code)))
+    if not isinstance(status, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        return report(np.asarray(status))
+    if status.ndim == 0:
+        with suppress(jax.errors.ConcretizationTypeError):  # without jit, grad knows the value
+            return report(np.array(int(status)))
     if os.environ.get("EQX_ON_ERROR") == "nan":
         return one_or_nan(status)
-    scalar = jax.ShapeDtypeStruct((), jnp.float64)
+    ones = jnp.ones(status.shape)
     return lax.cond(
-        unvmap_any(status != 0),
-        lambda: jax.pure_callback(report, scalar, status, vmap_method="expand_dims"),
-        lambda: jnp.ones(()),
+        unvmap_any(jnp.any(status != 0)),
+        lambda: jax.pure_callback(report, ones, status, vmap_method="expand_dims"),
+        lambda: ones,
     )

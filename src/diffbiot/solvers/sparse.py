@@ -8,6 +8,7 @@ of each row's slices.
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -52,7 +53,9 @@ def slice_rows(matrix: Any) -> tuple[Pattern, Int[np.ndarray, " entry"]]:
     columns = np.zeros(slices.sum() * width, dtype=np.int32)
     columns[places] = matrix.indices
     rows = np.repeat(np.arange(len(lengths), dtype=np.int32), slices)
-    return Pattern(jnp.asarray(rows), jnp.asarray(columns.reshape(-1, width)), len(lengths)), places
+    return Pattern(
+        jax.device_put(rows), jax.device_put(columns.reshape(-1, width)), len(lengths)
+    ), places
 
 
 class BlockMatrix(eqx.Module):
@@ -68,7 +71,7 @@ class BlockMatrix(eqx.Module):
         blocks = np.zeros((pattern.columns.size, *block_shape))
         blocks[places] = matrix.data
         return BlockMatrix(
-            pattern, jnp.asarray(blocks.reshape(*pattern.columns.shape, *block_shape))
+            pattern, jax.device_put(blocks.reshape(*pattern.columns.shape, *block_shape))
         )
 
     def __matmul__(self, vectors: Vectors) -> Vectors:

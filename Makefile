@@ -1,0 +1,55 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+OUT ?= out
+
+.PHONY: demo test test-slow lint experiments bench bench-scaling clean
+
+demo: $(VENV)/.core
+	$(BIN)/diffbiot optimize experiments/sp.toml --out $(OUT)/demo --overwrite
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist loadfile -m slow $(ARGS)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/lint-imports
+
+experiments: $(VENV)/.core
+	$(BIN)/python experiments/reproduce.py --out $(OUT)/experiments $(ARGS)
+
+bench: $(VENV)/.bench .venv-sfepy/.tried
+	$(BIN)/python benchmarks/peers.py $(ARGS) \
+		$$(test -e .venv-sfepy/.built && echo --sfepy .venv-sfepy/bin/python)
+
+bench-scaling: $(VENV)/.core
+	$(BIN)/python benchmarks/scaling.py $(ARGS)
+
+clean:
+	rm -rf .venv .venv-* .jax_cache build dist
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "diffbiot needs Python 3.11 or later: make PYTHON=python3.12 ..."; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+EXTRAS_test = [test,jaxfem]
+EXTRAS_lint = [lint,jaxfem]
+EXTRAS_bench = [bench,jaxfem]
+$(addprefix $(VENV)/.,core test lint bench): $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --only-binary :all: --editable ".$(EXTRAS_$*)"
+	@touch $@
+
+# SfePy has no wheels. Where it cannot be built, the benchmark goes on without it.
+.venv-sfepy/.tried:
+	$(PYTHON) -m venv .venv-sfepy
+	-export PATH="$(CURDIR)/.venv-sfepy/bin:$$PATH"; \
+	pip install --quiet "scikit-build<0.19" cmake ninja cython numpy wheel setuptools_scm && \
+	pip install --quiet --no-build-isolation sfepy && touch .venv-sfepy/.built && \
+	pip install --quiet pypardiso
+	@touch $@
