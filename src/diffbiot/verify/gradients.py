@@ -22,15 +22,15 @@ from diffbiot.verify.scales import natural_scales
 from diffbiot.verify.taylor import Expansion, rounding
 from diffbiot.verify.witness import JaxFemWitness
 
-JAX_FEM_UNKNOWNS = 60_000
-_TOLERANCES = (1e-11, 1e-10, 1e-9)  # the first that the solvers reach
+JAX_FEM_UNKNOWNS = 100_000
+_TOLERANCES = (1e-12, 1e-11, 1e-10, 1e-9)  # the first that the solvers reach
 _VALUE_TOLERANCE = 1e-9
 _STEPS = 10.0 ** -np.arange(1, 8)
 _NOISE_STEPS = np.array([1e-8, 6.1e-9, 3.7e-9, 2.3e-9])
 _DEFORMATION = 0.3  # the deformed design's greatest strain
 _ROUNDING = 3e-15  # of a coefficient's natural scale
 # A derivative is known to six digits only this far above the solvers' error, and above rounding.
-_ABOVE_TOLERANCE, _ABOVE_NOISE = 1e7, 2e10
+_ABOVE_TOLERANCE, _ABOVE_NOISE = 1e8, 2e10
 
 Arrays = dict[str, np.ndarray]
 
@@ -51,7 +51,7 @@ def check_gradients(
 
     Args:
         hessian: Also test that JAX's second derivative makes Taylor's remainder fall at rate 3.
-        jax_fem: By default it takes part if it is installed, up to 60,000 elastic unknowns.
+        jax_fem: By default it takes part if it is installed, up to 100,000 elastic unknowns.
             `True` insists on it, and `False` leaves it out.
         progress: Is called with a few words before each stage.
 
@@ -205,7 +205,8 @@ class _Line:
 def _tightest_solution(homogenize: Homogenizer, cell: Cell) -> tuple[float, Solution]:
     status = Status.OK
     for tolerance in _TOLERANCES:
-        solution = homogenize.solve(cell, tolerance=tolerance)
+        # With a margin, because each method rounds differently in the same solve.
+        solution = homogenize.solve(cell, tolerance=tolerance / 2)
         if (status := int(solution.status)) == Status.OK:
             return tolerance, solution
     error, message = FAILURES[status]
