@@ -1,5 +1,6 @@
 """Writing the sensitivities on the pore wall as a surface for ParaView."""
 
+from collections.abc import Iterable
 from itertools import combinations_with_replacement
 from pathlib import Path
 
@@ -24,9 +25,11 @@ def write_wall(wall: WallSensitivity, path: PathLike) -> None:
         raise InputError(f"Expected the result of wall_sensitivity, not {type(wall).__name__}.")
     if Path(path).suffix.lower() != ".vtu":
         raise InputError(f"Cannot write the wall to {path}: use the extension .vtu.")
-    components = {"stiffness": map("".join, combinations_with_replacement(LABELS, 2))}
+    components: dict[str, Iterable[str]] = {
+        "stiffness": map("".join, combinations_with_replacement(LABELS, 2))
+    }
     if wall.permeability is not None:
-        components["permeability"] = map(str, LABELS)
+        components["permeability"] = LABELS
     data = {"normal": [wall.normals]} | {
         f"{name}_{label}": [getattr(wall, name)[:, *(int(digit) - 1 for digit in label)]]
         for name, labels in components.items()

@@ -33,7 +33,7 @@ class Coefficients(NamedTuple):
     permeability: Float[Array, "*variable 3 3"] | None
     porosity: Float[Array, "*variable"]
 
-    def tensors(self) -> tuple:
+    def tensors(self) -> tuple[Array, Array, Array, Array | None, Array]:
         """The same as whole tensors, for no variable."""
         return from_voigt(self.stiffness), from_voigt(self.coupling), *self[2:]
 
