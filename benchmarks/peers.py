@@ -110,22 +110,19 @@ def compare(title: str, cell: db.Cell, folder: Path, options: argparse.Namespace
     print(f"{'':42}{'first, s':>9}{'warm, s':>9}{'÷ step':>8}{'differs by':>12}")
     label = f"diffbiot, S/P step (median of {len(ours['step'].times)})"
     print(f"{label:51}{step:9.3f}{1:8.1f}")
-    for label, kind in (
-        ("all values, cold start", "values"),
-        ("with the design Jacobian", "jacobian"),
-    ):
-        warm = median(ours[kind].times)
-        print(
-            f"{'diffbiot, ' + label:42}{ours[kind].first['seconds']:9.2f}{warm:9.3f}{warm / step:8.1f}"
-        )
+
+    def row(label: str, worker: Worker) -> str:
+        warm = median(worker.times)
+        return f"{label:42}{worker.first['seconds']:9.2f}{warm:9.3f}{warm / step:8.1f}"
+
+    print(row("diffbiot, all values, cold start", ours["values"]))
+    print(row("diffbiot, with the design Jacobian", ours["jacobian"]))
     agree = True
     for label, (peer, witness) in peers.items():
-        gaps, warm = differences(witness.first, peer.first), median(peer.times)
+        gaps = differences(witness.first, peer.first)
         wrong = [name for name, gap in gaps.items() if not gap <= AGREEMENT[name]]
         verdict = f"  DISAGREES in {', '.join(wrong)}" if wrong else ""
-        print(
-            f"{label:42}{peer.first['seconds']:9.2f}{warm:9.3f}{warm / step:8.1f}{max(gaps.values()):12.1e}{verdict}"
-        )
+        print(f"{row(label, peer)}{max(gaps.values()):12.1e}{verdict}")
         agree &= not wrong
     print(
         f"The design Jacobian adds {100 * (jacobian / values - 1):.0f} % to the values.", flush=True

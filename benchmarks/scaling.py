@@ -1,4 +1,4 @@
-"""How diffbiot's cost grows with size and difficulty, and how near it is to the machine's limits."""
+"""How diffbiot's cost grows with size and difficulty, and how near the machine's limits it is."""
 
 import json
 import os
@@ -43,6 +43,7 @@ def measure_size(resolution: int) -> dict[str, float]:
         box,
         jnp.zeros(box.size),
         homogenize.cold_start(),
+        1e-8,
     )
     elapsed = seconds(lambda: linearize(*arguments), repeats=2)
     return {
@@ -61,7 +62,8 @@ def sizes() -> None:
         print(
             f"{row['unknowns']:>10,} elastic unknowns: {row['seconds']:6.2f} s and "
             f"{row['bytes'] / 1e9:.2f} GB (estimated: {row['estimate'] / 1e9:.2f}); each takes "
-            f"{1e6 * row['seconds'] / row['unknowns']:.1f} µs and {row['bytes'] / row['unknowns'] / 1e3:.1f} kB",
+            f"{1e6 * row['seconds'] / row['unknowns']:.1f} µs and "
+            f"{row['bytes'] / row['unknowns'] / 1e3:.1f} kB",
             flush=True,
         )
 
@@ -114,9 +116,10 @@ def operator() -> None:
     stream = seconds(lambda: repeated(jax.tree_util.Partial(jnp.add, big), big)) / repeats
     dense = seconds(lambda: repeated(jax.tree_util.Partial(jnp.matmul, square), square)) / repeats
     print(
-        f"\nThe stiffness product takes {1e3 * product:.1f} ms: {moved / product / 1e9:.0f} GB/s and "
-        f"{2 * matrix.blocks.size * load.shape[-1] / product / 1e9:.0f} GFlop/s. Here XLA adds vectors at "
-        f"{3 * big.nbytes / stream / 1e9:.0f} GB/s and multiplies dense matrices at {2 / dense:.0f} GFlop/s."
+        f"\nThe stiffness product takes {1e3 * product:.1f} ms: {moved / product / 1e9:.0f} GB/s "
+        f"and {2 * matrix.blocks.size * load.shape[-1] / product / 1e9:.0f} GFlop/s. "
+        f"Here XLA adds vectors at {3 * big.nbytes / stream / 1e9:.0f} GB/s, "
+        f"and multiplies dense matrices at {2 / dense:.0f} GFlop/s."
     )
 
 

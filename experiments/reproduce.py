@@ -89,7 +89,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--out", type=Path, default=Path("out/experiments"))
-    parser.add_argument("--slsqp-evaluations", type=int, default=100)
+    parser.add_argument("--slsqp-evaluations", type=int, default=60)
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"There is no case {unknown.pop()}.")

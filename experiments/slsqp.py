@@ -41,7 +41,7 @@ def slsqp_history(
         if not np.array_equal(design, latest.design):
             if len(objectives) >= budget:
                 raise TimeoutError
-            found, state = evaluate(box, design.copy(), state)
+            found, state = evaluate(box, design.copy(), state, optimality=1e-3)
             record(found.values if isinstance(found, Point) else np.nan * scales)
             bad = latest._replace(
                 design=design.copy(), values=np.r_[10 * scales[0], latest.values[1:]]

@@ -13,7 +13,7 @@ import pytest
 from gradient_cases import awkward
 
 import diffbiot as db
-from diffbiot.homogenize.stationary import energy, energy_slopes
+from diffbiot.homogenize.stationary import energy, energy_and_slopes
 from diffbiot.optimize.evaluator import linearize
 
 
@@ -39,7 +39,7 @@ def test_a_new_shape_or_material_recompiles_nothing(tiny_homogenizer, tiny_box):
 
 def test_the_step_lowers_for_cuda_without_callbacks(tiny_homogenizer, tiny_box):
     leaves, tree = jax.tree.flatten(
-        (tiny_homogenizer, tiny_box, jnp.zeros(384), tiny_homogenizer.cold_start())
+        (tiny_homogenizer, tiny_box, jnp.zeros(384), tiny_homogenizer.cold_start(), 1e-4)
     )
 
     def step(*leaves):
@@ -53,9 +53,9 @@ def test_the_step_lowers_for_cuda_without_callbacks(tiny_homogenizer, tiny_box):
 
 def test_nothing_moves_between_host_and_device(tiny_homogenizer, tiny_box):
     def step(design, state):
-        return linearize(db.Homogenizer.solve, tiny_homogenizer, tiny_box, design, state)
+        return linearize(db.Homogenizer.solve, tiny_homogenizer, tiny_box, design, state, tolerance)
 
-    design = jnp.zeros(384)
+    design, tolerance = jnp.zeros(384), jnp.asarray(np.float64(1e-4))
     state = step(design, tiny_homogenizer.cold_start())[-1]
     with jax.transfer_guard("disallow"):
         *_, status, _ = jax.block_until_ready(step(design, state))
@@ -81,7 +81,8 @@ def test_the_shape_jacobian_is_plain_forward_mode_of_the_energy():
     @jax.jit
     def both(points):
         plain = jax.jvp(lambda x: energy(problem, x, *arguments), (points,), (velocity,))[1]
-        return plain, jnp.tensordot(velocity, energy_slopes(problem, points, *arguments))
+        ours = jnp.tensordot(velocity, energy_and_slopes(problem, points, *arguments)[1])
+        return plain, (ours + ours.T) / 2
 
     np.testing.assert_allclose(*both(cell.points * 1e6), rtol=1e-11)
 

@@ -44,9 +44,9 @@ def evaluated(monkeypatch):
     """Every design after the first that reaches the solver."""
     designs, original = [], Evaluator.__call__
 
-    def spy(self, box, design, state):
+    def spy(self, box, design, *rest):
         designs.append(design)
-        return original(self, box, design, state)
+        return original(self, box, design, *rest)
 
     monkeypatch.setattr(Evaluator, "__call__", spy)
     return designs
@@ -115,8 +115,8 @@ def test_impossible_bounds_end_by_name(run):
 def test_a_failed_trial_is_shortened(run, evaluated, monkeypatch):
     spy = Evaluator.__call__
 
-    def failing(self, box, design, state):
-        point, state = spy(self, box, design, state)
+    def failing(self, box, design, *rest):
+        point, state = spy(self, box, design, *rest)
         return (Status.FLOW_NOT_CONVERGED if len(evaluated) == 1 else point), state
 
     monkeypatch.setattr(Evaluator, "__call__", failing)

@@ -1,6 +1,7 @@
 """Integration over a set of elements, a batch at a time."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -63,7 +64,8 @@ class Mapped(NamedTuple):
         return xp.einsum("qra,eqjr->eqaj", slopes, self.inverse, optimize=True)
 
 
-class Target(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Target:
     """Where element contributions go: `index` names one of `count` rows for each."""
 
     index: Int[Array, "batch element ..."]
@@ -141,11 +143,11 @@ class Domain(eqx.Module):
         inputs = (self.nodes, self.present, data)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
         zeros = [
-            jnp.zeros((target.count + 1, *part.shape[target.index.ndim - 1 :]))
+            jnp.zeros((target.count, *part.shape[target.index.ndim - 1 :]))
             for target, part in zip(targets, jax.eval_shape(contributions, *one), strict=True)
         ]
         totals, _ = lax.scan(add, zeros, ([target.index for target in targets], *inputs))
-        return [total[:-1] for total in totals]
+        return totals
 
     def _map(self, points: Array, nodes: Array, present: Array) -> Mapped:
         return Mapped.of(take(points, nodes), self.rule, present)

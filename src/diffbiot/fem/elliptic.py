@@ -21,6 +21,9 @@ from diffbiot.solvers.aggregation import DENSE_LIMIT, coarsen, dense_inverse
 from diffbiot.solvers.multigrid import Correction, Cycle, Dense, damped_jacobi
 from diffbiot.solvers.sparse import BlockDiagonal, BlockMatrix, Vectors, take
 
+ElementMatrices = Callable[[slice], Float[np.ndarray, "element row column out in"]]
+"""Gives the matrices of linear elements on the reference shape, for a range of elements."""
+
 _ELEMENTS_AT_ONCE = 8192
 
 
@@ -57,9 +60,8 @@ class LinearLevels(eqx.Module):
         domain: Domain,
         numbering: Numbering,
         positions: Float[np.ndarray, "element corner 3"],
-        element_matrices: Callable[[slice], Float[np.ndarray, "element row column out in"]],
+        element_matrices: ElementMatrices,
     ) -> None:
-        """`element_matrices` gives the reference shape's, for a range of elements."""
         self.layout = Layout(domain, numbering, numbering)
         matrix, size = _assemble_on_host(numbering, element_matrices)
         if matrix.shape[0] <= DENSE_LIMIT:
@@ -96,9 +98,8 @@ class Elliptic(eqx.Module):
         domain: Domain,
         numbering: Numbering,
         positions: Float[np.ndarray, "element corner 3"],
-        element_matrices: Callable[[slice], Float[np.ndarray, "element row column out in"]],
+        element_matrices: ElementMatrices,
     ) -> None:
-        """`element_matrices` gives those of linear elements on the reference shape."""
         element = numbering.element
         corners = numbering.nodes[:, : len(element.corners)]
         vertices = (
@@ -145,7 +146,7 @@ def _inverse(blocks: Float[Array, "node out in"]) -> BlockDiagonal:
     return BlockDiagonal(1 / blocks if blocks.shape[-1] == 1 else invert(blocks.transpose(1, 2, 0)))
 
 
-def _assemble_on_host(numbering: Numbering, element_matrices: Callable) -> tuple[Any, int]:
+def _assemble_on_host(numbering: Numbering, element_matrices: ElementMatrices) -> tuple[Any, int]:
     total, size = 0, 0
     for start in range(0, len(numbering.nodes), _ELEMENTS_AT_ONCE):
         some = slice(start, start + _ELEMENTS_AT_ONCE)

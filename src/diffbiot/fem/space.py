@@ -1,6 +1,7 @@
 """Fields on a domain, and the places of their element matrices in a sparse matrix."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +16,8 @@ from diffbiot.fem.elements import ELEMENT_OF_SIZE, Element
 from diffbiot.solvers.sparse import BlockMatrix, Pattern, Vectors, add_at, slice_rows, take
 
 
-class Numbering(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Numbering:
     """The unknown at each element node, on the host. A node held at zero has the number `count`."""
 
     nodes: Int[np.ndarray, "element node"]

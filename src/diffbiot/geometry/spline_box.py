@@ -1,7 +1,8 @@
 """The periodic B-spline map that deforms a cell."""
 
+from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,10 +18,12 @@ from diffbiot.geometry.cell import Cell, topology_of
 
 Design = Float[Array, " variable"]
 
+_POINTS_AT_ONCE = 512
 _MOST_CONTROL_POINTS = 40  # along an axis
 
 
-class Axis(NamedTuple):
+@dataclass(frozen=True)
+class Axis:
     """Clamped B-splines with equal segments on [0, 1]."""
 
     segments: int
@@ -187,9 +190,14 @@ def displacements(
 ) -> Float[Array, "point 3"]:
     """How some points move, in fractions of the reference lattice and before any rotation."""
     shifts, stretch, _ = box._split(design)
-    first, second, third = box._bases[:, points]
-    lines = jnp.einsum("pij,ijkd->pkd", first[:, :, None] * second[:, None], shifts)
-    return jnp.einsum("pk,pkd->pd", third, lines) + box._fractions[points] @ stretch
+
+    def move(point: tuple[Array, ...]) -> Array:
+        first, second, third, fractions = point
+        return third @ jnp.tensordot(jnp.outer(first, second), shifts) + fractions @ stretch
+
+    # In batches, the transpose for a whole Jacobian stays in cache.
+    each = (*box._bases[:, points], box._fractions[points])
+    return jax.lax.map(jax.checkpoint(move), each, batch_size=_POINTS_AT_ONCE)  # pyright: ignore
 
 
 def identity_design(box: SplineBox) -> Float[np.ndarray, " variable"]:

@@ -135,8 +135,8 @@ class Homogenizer(eqx.Module):
         if tolerance is not None:
             stopping = stopping._replace(tolerance=_tolerance(tolerance))
         state = self.cold_start() if state is None else state
-        biot, status, *rest = evaluate(self._problems, inputs, state, stopping, False)
-        return Solution(_scaled(biot, one_or_nan(status)), status, *rest)
+        biot, status, iterations, state = evaluate(self._problems, inputs, state, stopping, False)
+        return Solution(_scaled(biot, one_or_nan(status)), status, iterations, state)
 
     def map(
         self,

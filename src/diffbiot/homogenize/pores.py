@@ -51,7 +51,7 @@ def find_channels(topology: Topology) -> Channels | None:
         raise MeshError(f"Every node of the fluid lies on the wall, so nothing can flow. {_CURE}")
     pressure = Numbering.of(_pressure_nodes(topology, flowing, nodes))
     directions = _span(pores)
-    is_throat = on_wall[nodes[:, : len(topology.element.corners)]].all(axis=1)
+    is_throat = np.asarray(on_wall[nodes[:, : len(topology.element.corners)]].all(axis=1))
     if topology.element.is_simplex:  # a single hexahedron resolves a duct to about 1 %
         resolved = flowing.copy()
         resolved[flowing] = ~is_throat

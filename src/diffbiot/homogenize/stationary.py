@@ -91,6 +91,10 @@ def _for_all_pairs(function: Any) -> Any:
     return lambda properties, sample: in_elements(properties, sample, sample)
 
 
+def _symmetric(pairs: Array) -> Array:
+    return (pairs + pairs.T) / 2
+
+
 def energy(
     problem: CellProblem, points: Array, parameters: Any, fields: Vector
 ) -> Float[Array, "case case"]:
@@ -104,13 +108,15 @@ def energy(
         return jnp.tensordot(mapped.weights, densities)
 
     total = problem.domain.integrate(points, kernel, problem.indices)
-    return (total + total.T) / 2
+    return _symmetric(total)
 
 
-def energy_slopes(
+def energy_and_slopes(
     problem: CellProblem, points: Array, parameters: Any, fields: Vector
-) -> Float[Array, "point 3 case case"]:
-    """∂W_cd/∂x for all pairs of cases at once, by automatic differentiation of the density.
+) -> tuple[Float[Array, "case case"], Float[Array, "point 3 case case"]]:
+    """W, and ∂W/∂x for all pairs of cases at once by automatic differentiation of the density.
+
+    Only the part of the slopes that is symmetric in the two cases counts.
 
     After a move y → y + V, gradients are ∇u P and volumes are divided by det P, where P is the
     inverse of I + ∇V. JAX differentiates that in P at the identity, where dP = −∇V. It costs a
@@ -126,17 +132,19 @@ def energy_slopes(
 
     def kernel(mapped: Mapped, indices: Any) -> list[Array]:
         sampled = problem.sample(mapped, indices, parameters, padded)
-        # The second case contributes the transpose of the first: hence the 2, and the mean below.
+        # The second case contributes the transpose of the first: hence the 2.
         slopes = 2 * _for_all_pairs(through_gradient)(*sampled)
         densities = _for_all_pairs(problem.density)(*sampled)
         velocity_gradients = mapped.gradients(domain.geometry) * mapped.weights[..., None, None]
         return [
+            jnp.tensordot(mapped.weights, densities)[None],
             jnp.einsum("eqaj,eqcd->eajcd", velocity_gradients, densities)
-            - jnp.einsum("eqal,eqjlcd->eajcd", velocity_gradients, slopes)
+            - jnp.einsum("eqal,eqjlcd->eajcd", velocity_gradients, slopes),
         ]
 
-    (total,) = domain.assemble(points, kernel, [Target(domain.nodes, len(points))], problem.indices)
-    return (total + total.swapaxes(-1, -2)) / 2
+    targets = [Target(jnp.zeros((len(domain.nodes), 1), int), 1), Target(domain.nodes, len(points))]
+    value, slopes = domain.assemble(points, kernel, targets, problem.indices)
+    return _symmetric(value[0]), slopes
 
 
 class Settings(eqx.Module):
@@ -169,7 +177,7 @@ def _equilibrium_jvp(primals: tuple, tangents: tuple) -> tuple:
     fields, report = _equilibrium(*primals)
 
     def residual(inputs: tuple, fields: Vector) -> Vector:
-        return jax.grad(lambda u: jnp.trace(energy(problem, *inputs, u)) / 2)(fields)
+        return jax.grad(lambda u: jnp.trace(energy(problem, inputs[0], inputs[1], u)) / 2)(fields)
 
     def multiply(vector: Vector) -> Vector:  # differentiated, never evaluated
         return jax.jvp(lambda u: residual(inputs, u), (problem.zeros(),), (vector,))[1]
@@ -209,10 +217,12 @@ def stationary_energy(
 def _stationary_energy_jvp(primals: tuple, tangents: tuple) -> tuple:
     (problem, points, parameters, _), (_, velocity, change, _) = primals, tangents
     fields, report = equilibrium(*primals)
-    value = energy(problem, points, parameters, fields)
-    slope = jnp.zeros_like(value)
-    if velocity is not None:
-        slope += jnp.tensordot(velocity, energy_slopes(problem, points, parameters, fields))
+    if velocity is None:
+        value = energy(problem, points, parameters, fields)
+        slope = jnp.zeros_like(value)
+    else:
+        value, slopes = energy_and_slopes(problem, points, parameters, fields)
+        slope = _symmetric(jnp.tensordot(velocity, slopes))
     if change is not None:
         slope += jax.jvp(lambda p: energy(problem, points, p, fields), (parameters,), (change,))[1]
     result = Stationary(value, lax.stop_gradient(fields), report)

@@ -9,7 +9,7 @@ from diffbiot.optimize.problem import Problem
 from diffbiot.optimize.qp import PerRow
 
 TOLERANCE = 1e-4
-"""Relative. An equality holds to this; an inequality is aimed this far inside, and holds exactly."""
+"""Relative. An equality holds to this; an inequality is aimed this far inside, and so holds."""
 
 CORRECTED_ABOVE = 3e-3
 """What the finer mesh may violate a bound by. It leaves room under the promised 0.5 %."""

@@ -25,8 +25,10 @@ _UPPER = np.triu_indices(6)
 _SYMMETRIC = np.zeros((6, 6), dtype=int)
 _SYMMETRIC[_UPPER] = _SYMMETRIC.T[_UPPER] = np.arange(21)
 
-SOLVER_TOLERANCE = 1e-5
-"""Gradients are about this good, and values good to its square."""
+
+def solver_tolerance(optimality: float) -> np.float64:
+    """Gradients are about this good, which need only be well under the KKT measure."""
+    return np.clip(0.02 * optimality, 1e-8, 1e-4)
 
 
 def pack(biot: Biot) -> Packed:
@@ -43,12 +45,12 @@ def unpack(packed: Any) -> Biot:
 
 @partial(jax.jit, static_argnames="solve")
 def linearize(
-    solve: Any, homogenize: Homogenizer, box: SplineBox, design: Array, state: Any
+    solve: Any, homogenize: Homogenizer, box: SplineBox, design: Array, state: Any, tolerance: Any
 ) -> tuple[Packed, Float[Array, "coefficient variable"], Array, Any]:
     """All coefficients, their whole design Jacobian, the status and the next warm start."""
 
     def coefficients(design: Array) -> tuple[Packed, tuple]:
-        solution = solve(homogenize, box(design), state=state, tolerance=SOLVER_TOLERANCE)
+        solution = solve(homogenize, box(design), state=state, tolerance=tolerance)
         packed = pack(solution.biot)
         return packed, (packed, solution.status, solution.state)
 
@@ -102,8 +104,14 @@ class Evaluator:
 
     def first(self, box: SplineBox, design: np.ndarray) -> tuple[Point, Any, list[int]]:
         """Also the size of each constraint. Here a failure is an error, as there is no way back."""
-        state = self._homogenize.cold_start()
-        packed, slopes, status, state = linearize(self._solve, self._homogenize, box, design, state)
+        packed, slopes, status, state = linearize(
+            self._solve,
+            self._homogenize,
+            box,
+            design,
+            self._homogenize.cold_start(),
+            solver_tolerance(0),
+        )
         one_or_raise(status, FAILURES)
         # Called outside jit, the user's functions raise their own errors plainly.
         _, *constraints = functions(self._problem, unpack(packed), box(design))
@@ -116,10 +124,12 @@ class Evaluator:
         return point, state, [values.size for values in constraints]
 
     def __call__(
-        self, box: SplineBox, design: np.ndarray, state: Any
+        self, box: SplineBox, design: np.ndarray, state: Any, optimality: float
     ) -> tuple[Point | Status, Any]:
         """The point, or why there is none; and the next warm start."""
-        packed, slopes, status, state = linearize(self._solve, self._homogenize, box, design, state)
+        packed, slopes, status, state = linearize(
+            self._solve, self._homogenize, box, design, state, solver_tolerance(optimality)
+        )
         if status != Status.OK:
             return Status(int(status)), state
         return self._point(box, design, packed, slopes), state

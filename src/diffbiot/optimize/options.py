@@ -37,12 +37,10 @@ class Options:
         if self.tolerance <= 0:
             raise InputError(f"tolerance must be positive, not {self.tolerance:g}.")
         if self.gradients not in _SOLVES:
-            raise InputError(
-                f"gradients must be 'automatic' or 'formulas', not {self.gradients!r}."
-            )
+            raise InputError(f"gradients must be automatic or formulas, not {self.gradients!r}.")
         if not isinstance(self.inner, optax.GradientTransformation):
             raise InputError(
-                f"inner must be an optax transformation, like optax.adam(0.003), not {self.inner!r}."
+                f"inner must be an optax transformation, like adam(0.003), not {self.inner!r}."
             )
 
     @property

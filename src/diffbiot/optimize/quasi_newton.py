@@ -42,7 +42,7 @@ def quasi_newton() -> optax.GradientTransformationExtraArgs:
 
     def init(params: Any) -> QuasiNewtonState:
         nothing: Any = np.empty(0)
-        centre, proposal = (kind(*[nothing] * len(kind._fields)) for kind in (Scaled, Proposal))
+        centre, proposal = Scaled(*[nothing] * 4), Proposal(*[nothing] * 6)
         merit = Merit(nothing, nothing, nothing, 0.0)
         return QuasiNewtonState(centre, merit, proposal, 0.0, _FIRST_RADIUS, True, nothing, nothing)
 
@@ -67,7 +67,7 @@ def quasi_newton() -> optax.GradientTransformationExtraArgs:
         end, state = _propose(state, region)
         return end - params, state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 
 
 def _remember(state: QuasiNewtonState, point: Scaled, region: Region) -> QuasiNewtonState:

@@ -157,7 +157,9 @@ class Search:
         return "stalled" if bounds.hold(state.best.values[1:]) else "infeasible"
 
     def _evaluated(self, state: State, design: np.ndarray) -> tuple[Point | Status, State]:
-        point, warm_start = self._evaluate(self.regions[state.stage].box, design, state.warm_start)
+        point, warm_start = self._evaluate(
+            self.regions[state.stage].box, design, state.warm_start, state.iterate.optimality
+        )
         return point, state._replace(warm_start=warm_start)
 
     def _take_in(self, state: State, point: Point | Status) -> State:

@@ -26,8 +26,8 @@ def take(array: Array, indices: Array) -> Array:
 
 
 def add_at(array: Array, indices: Array, values: Array) -> Array:
-    """The counterpart of `take`, which adds `values` to `array[indices]`."""
-    return array.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    """The counterpart of `take`, which adds `values` to `array[indices]`, where that exists."""
+    return array.at[indices].add(values, mode="drop", wrap_negative_indices=False)
 
 
 class Pattern(eqx.Module):
