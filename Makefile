@@ -30,6 +30,9 @@ bench: $(VENV)/.bench .venv-sfepy/.tried
 bench-scaling: $(VENV)/.core
 	$(BIN)/python benchmarks/scaling.py $(ARGS)
 
+docs/pores.png: demo
+	cp $(OUT)/demo/pores.png $@
+
 clean:
 	rm -rf .venv .venv-* .jax_cache build dist
 

@@ -10,6 +10,7 @@ import pytest
 from grids import grid
 
 import diffbiot as db
+from diffbiot.homogenize.core import evaluate
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +63,23 @@ def test_a_solve_that_does_not_converge_raises(small):
             homogenize(cell)
     with pytest.raises(Exception, match="did not converge"):
         jax.jit(jax.grad(lambda c: homogenize(c).storage))(cell).points.block_until_ready()
+
+
+@pytest.mark.slow
+def test_a_failed_solve_inside_a_second_derivative_is_not_a_number(small):
+    homogenize, cell = small
+    state = homogenize.solve(cell).state  # from here the first solve needs no iterations
+    hurried = db.Homogenizer(cell, db.isotropic(), order=1, tolerance=1e-6, max_iterations=2)
+
+    def storage(distance, raises):
+        inputs = hurried._inputs(pushed(cell, distance), None, None)
+        return evaluate(hurried._problems, inputs, state, hurried._stopping, raises)[0].storage
+
+    assert hurried.solve(cell, state=state).ok
+    curvature = jax.jit(jax.jacfwd(jax.jacfwd(storage)), static_argnums=1)
+    assert np.isnan(curvature(0.0, False))
+    with pytest.raises(Exception, match="higher derivative did not converge"):
+        curvature(0.0, True).block_until_ready()
 
 
 def test_a_flow_that_does_not_converge_raises(tiny_homogenizer, tiny_cross):

@@ -6,6 +6,8 @@ from diffbiot.cli import console
 from diffbiot.cli.outputs import new_file
 from diffbiot.cli.source import add_cell_arguments, add_material_arguments, load_case
 
+_TOLERANCE = 1e-6  # no gradient is taken, and the values are good to its square
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_cell_arguments(parser)
@@ -25,7 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     from diffbiot.io import coefficients
     from diffbiot.io.fields import solved, write_fields
 
-    solution = solved(case.homogenizer, case.cell)
+    solution = solved(case.homogenizer, case.cell, case._solver.get("tolerance", _TOLERANCE))
     record = coefficients.to_record(solution.biot)
     if arguments.json:
         about = {"lattice": case.cell.lattice, "order": case.order}

@@ -15,9 +15,9 @@ from diffbiot.io.write_mesh import write_cell
 from diffbiot.solvers.guard import one_or_raise
 
 
-def solved(homogenize: Homogenizer, cell: Cell) -> Solution:
+def solved(homogenize: Homogenizer, cell: Cell, tolerance: float | None = None) -> Solution:
     """The solution with its fields, or the error that a plain call would raise."""
-    solution = homogenize.solve(cell)
+    solution = homogenize.solve(cell, tolerance=tolerance)
     one_or_raise(solution.status, FAILURES)
     return solution
 

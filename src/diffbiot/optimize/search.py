@@ -141,7 +141,7 @@ class Search:
         """Why the search in the present box is over, if it is."""
         iterate, bounds = state.iterate, self.working_bounds(state)
         objectives, violations = state.history[state.since :, :2].T
-        if not len(objectives):
+        if not len(objectives) or len(state.history) < 2:  # the start may be a saddle point
             return None
         slack = 1 if state.stage == len(self.regions) - 1 else 10
         is_feasible = bounds.hold(iterate.point.values[1:])
