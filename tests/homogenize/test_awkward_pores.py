@@ -88,3 +88,22 @@ def test_a_throat_without_inner_vertices_is_reported_and_refining_cures_it():
     fine = db.refine_cell(db.refine_cell(cell))
     found = db.Homogenizer(fine, SOLID, order=1)(fine).permeability[0, 0]
     assert found == pytest.approx(DUCT / 3**4, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::diffbiot.DiffbiotWarning")
+def test_a_long_cell_of_many_pores_converges_quickly_to_one_periods_permeability():
+    rng = np.random.default_rng(0)
+    period = np.where(rng.random((4, 4, 4)) < 0.4, 2, 1)
+    period[:, 1, 1] = 2
+    points, elements, regions = grid(np.tile(period, (110, 1, 1)))
+    cell = db.make_cell(points * [110, 1, 1], elements, regions, fluid=[2])
+    homogenize, expected = db.Homogenizer(cell, SOLID, order=1), homogenized(period).permeability
+    assert homogenize._problems.flow.darcy
+    np.testing.assert_allclose(homogenize(cell).permeability, expected, atol=1e-9 * expected.max())
+
+    # A slight wave along the cell excites the long pressure modes.
+    wavy = cell.points.at[:, 0].add(2 * np.sin(cell.points[:, 0] * 2 * np.pi / 110))
+    solution = homogenize.solve(cell.moved(wavy))
+    assert solution.ok
+    assert solution.iterations[1] < 2 * homogenize.solve(cell).iterations[1]

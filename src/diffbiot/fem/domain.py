@@ -64,6 +64,14 @@ class Mapped(NamedTuple):
         return xp.einsum("qra,eqjr->eqaj", slopes, self.inverse, optimize=True)
 
 
+def laplacian(mapped: Mapped, element: Element) -> Any:
+    """The element matrices of ∫ ∇u·∇v, in 1×1 blocks."""
+    gradients: Any = mapped.gradients(element)
+    weighted = gradients * mapped.weights[..., None, None]
+    xp = gradients.__array_namespace__()
+    return xp.einsum("eqaj,eqbj->eab", weighted, gradients, optimize=True)[..., None, None]
+
+
 @dataclass(frozen=True, eq=False)
 class Target:
     """Where element contributions go: `index` names one of `count` rows for each."""

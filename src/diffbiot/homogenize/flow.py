@@ -12,37 +12,30 @@ and K jumps. So r is a tenth of the pressure's non-linear part, which holds thos
 leaves hydrostatic and Poiseuille pressures alone.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffbiot.fem.domain import Domain, Mapped
+from diffbiot.fem.domain import Domain, Mapped, laplacian
 from diffbiot.fem.elements import Element
 from diffbiot.fem.elliptic import Elliptic, Operator
 from diffbiot.fem.space import Constants, Layout, Space, with_held_row
 from diffbiot.geometry.topology import Topology
+from diffbiot.homogenize.darcy import Darcy
 from diffbiot.homogenize.pores import Channels
 from diffbiot.homogenize.stationary import CellProblem, Sample
 from diffbiot.solvers.krylov import Report, Stopping, minres
 from diffbiot.solvers.sparse import BlockMatrix, Vectors, take
 
 CASES = 3
+_FEW_PRESSURES = 5000  # too few to hold many pores, so the Darcy cycle would not pay
 _LANES = 4  # an idle fourth case fills a vector register
 
 Fields = tuple[Vectors, Vectors]
 """Velocity and pressure."""
 Forces = Float[Array, "3 case"]
-
-
-def _laplacian(mapped: Mapped, element: Element) -> Any:
-    gradients: Any = mapped.gradients(element)
-    weighted = gradients * mapped.weights[..., None, None]
-    xp = gradients.__array_namespace__()
-    return xp.einsum("eqaj,eqbj->eab", weighted, gradients, optimize=True)[..., None, None]
 
 
 def _ripples(mapped: Mapped, element: Element) -> Float[np.ndarray, "point node"]:
@@ -62,6 +55,7 @@ class Flow(CellProblem):
     divergence: Layout
     throats: Layout | None
     is_throat: Int[Array, "batch element"]
+    darcy: Darcy | None
     constants: Constants
     directions: Float[Array, "rank 3"]
 
@@ -70,7 +64,7 @@ class Flow(CellProblem):
         domain = Domain(elements, degree=2 if topology.element.size == 4 else 5)
 
         def linear_matrices(some: slice) -> np.ndarray:
-            return _laplacian(Mapped.of(points[elements[some]], domain.rule), linear)
+            return laplacian(Mapped.of(points[elements[some]], domain.rule), linear)
 
         corners = points[elements[:, : linear.size]]
         self.domain = domain
@@ -82,6 +76,8 @@ class Flow(CellProblem):
         self.is_throat = domain.batched(channels.is_throat)
         has_ripples = channels.is_throat.any() and not linear.is_simplex
         self.throats = Layout(domain, channels.pressure, channels.pressure) if has_ripples else None
+        is_large = channels.pressure.count > _FEW_PRESSURES
+        self.darcy = Darcy(domain, channels, points[elements]) if is_large else None
         self.constants = Constants(channels.pressure)
         self.directions = jax.device_put(channels.directions)
 
@@ -141,7 +137,7 @@ class Flow(CellProblem):
                 mapped.weights @ pressure**2,
                 gradient[..., None],
                 gradient.swapaxes(1, 2)[..., None, :],
-                *(_laplacian(mapped, element) for element in self.elliptic.elements),
+                *(laplacian(mapped, element) for element in self.elliptic.elements),
             ]
 
         parts = (self.velocity, self.pressure, self.gradient, self.divergence)
@@ -149,15 +145,21 @@ class Flow(CellProblem):
         volumes, mass, gradient, divergence, *viscous = self.domain.assemble(
             points, kernel, targets
         )
+        viscous, volumes = self.elliptic.operator(viscous), volumes[:, None, None]
         system = Stokes(
-            self.elliptic.operator(viscous),
+            viscous,
             self.gradient.matrix(gradient),
             self.divergence.matrix(divergence),
             self._stabilization(points),
             mass[:, None, None],
+            # One step of the preconditioner is a good enough w.
+            self.darcy
+            and self.darcy.operator(
+                self.domain, points, self.velocity, viscous.precondition(volumes)
+            ),
         )
         forces = jnp.pad(parameters, [(0, 0), (0, _LANES - CASES)])
-        return system, (volumes[:, None, None] * forces, self.zeros()[1])
+        return system, (volumes * forces, self.zeros()[1])
 
     def _stabilization(self, points: Array) -> BlockMatrix | None:
         def kernel(mapped: Mapped, is_throat: Array) -> list[Array]:
@@ -187,6 +189,7 @@ class Stokes(eqx.Module):
     divergence: BlockMatrix
     stabilization: BlockMatrix | None
     mass: Float[Array, "node 1 1"]
+    darcy: Operator | None
 
     def multiply(self, vector: Fields) -> Fields:
         velocity, pressure = vector
@@ -196,7 +199,9 @@ class Stokes(eqx.Module):
         return self.viscous.multiply(velocity) + self.gradient @ pressure, expansion
 
     def precondition(self, vector: Fields) -> Fields:
-        return self.viscous.precondition(vector[0]), vector[1] / self.mass
+        velocity, pressure = vector
+        long_waves = self.darcy.precondition(pressure) if self.darcy else 0
+        return self.viscous.precondition(velocity), pressure / self.mass + long_waves
 
     def divide_by_diagonal(self, vector: Fields) -> Fields:
         return self.viscous.divide_by_diagonal(vector[0]), vector[1] / self.mass
