@@ -86,12 +86,13 @@ def compare(title: str, cell: db.Cell, folder: Path, options: argparse.Namespace
     peers = {
         "NGSolve, all values": (Worker(sys.executable, "with_ngsolve.py", mesh), ours["values"])
     }
-    if options.elastic_peers and find_spec("jax_fem"):
+    is_small = len(cell.elements) <= options.elastic_limit
+    if is_small and find_spec("jax_fem"):
         peers["jax-fem, elastic values"] = (
             Worker(sys.executable, "with_diffbiot.py", mesh, "jax_fem"),
             ours["values"],
         )
-    if options.elastic_peers and options.sfepy:
+    if is_small and options.sfepy:
         flat = save(cell, folder / "flat.npz", flat=True)
         (witness := Worker(sys.executable, "with_diffbiot.py", flat, "values")).close()
         peers["SfePy, elastic values, flat faces"] = (
@@ -137,7 +138,7 @@ def main() -> int:
     parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--sfepy", metavar="PYTHON", help="an interpreter that has SfePy")
     parser.add_argument(
-        "--no-elastic-peers", dest="elastic_peers", action="store_false", help="NGSolve alone"
+        "--elastic-limit", type=int, default=15_000, help="the most elements for SfePy and jax-fem"
     )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

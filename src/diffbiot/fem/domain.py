@@ -125,7 +125,7 @@ class Domain(eqx.Module):
         return jax.tree.map(lambda part: part.sum(axis=0), parts)
 
     def volume(self, points: Array) -> Float[Array, ""]:
-        return self.integrate(points, lambda mapped, _: mapped.weights.sum())
+        return _volume(points, self)
 
     def assemble(
         self,
@@ -159,6 +159,20 @@ class Domain(eqx.Module):
 
     def _map(self, points: Array, nodes: Array, present: Array) -> Mapped:
         return Mapped.of(take(points, nodes), self.rule, present)
+
+
+def _sum_of_weights(points: Array, domain: Domain) -> Float[Array, ""]:
+    return domain.integrate(points, lambda mapped, _: mapped.weights.sum())
+
+
+_volume = jax.custom_jvp(_sum_of_weights)
+
+
+@_volume.defjvp
+def _volume_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """One reverse pass, however many derivatives are then taken."""
+    volume, slopes = jax.value_and_grad(_sum_of_weights)(*primals)
+    return volume, jnp.tensordot(slopes, tangents[0])
 
 
 def _in_batches(indices: np.ndarray, shape: tuple[int, ...]) -> Array:

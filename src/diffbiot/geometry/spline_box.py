@@ -180,8 +180,9 @@ class SplineBox(eqx.Module):
 def _deform(box: SplineBox, design: Design) -> Cell:
     box = jax.lax.optimization_barrier(box)  # under a user's jit, XLA would fold these arrays
     lattice = box.cell.lattice
-    points = box.cell.points + displacements(box, design) @ lattice
-    lattice += box._split(design)[1] @ lattice
+    shifts, stretch, _ = box._split(design)
+    points = box.cell.points + _interpolate(box, shifts @ lattice, stretch @ lattice, slice(None))
+    lattice += stretch @ lattice
     return box.cell.moved(box._turned(points, design), box._turned(lattice, design))
 
 
@@ -190,7 +191,10 @@ def displacements(
 ) -> Float[Array, "point 3"]:
     """How some points move, in fractions of the reference lattice and before any rotation."""
     shifts, stretch, _ = box._split(design)
+    return _interpolate(box, shifts, stretch, points)
 
+
+def _interpolate(box: SplineBox, shifts: Array, stretch: Array, points: Any) -> Array:
     def move(point: tuple[Array, ...]) -> Array:
         first, second, third, fractions = point
         return third @ jnp.tensordot(jnp.outer(first, second), shifts) + fractions @ stretch
