@@ -52,9 +52,10 @@ class Worker:
         self._process.communicate()
 
     def _reply(self) -> dict[str, Any]:
-        return json.loads(
-            self._process.stdout.readline() or sys.exit("A worker failed; see above.")
-        )
+        for line in self._process.stdout:
+            if line.startswith('{"seconds"'):  # libraries print banners too
+                return json.loads(line)
+        sys.exit("A worker failed; see above.")
 
 
 def save(cell: db.Cell, path: Path, *, flat: bool = False) -> Path:

@@ -4,7 +4,6 @@ Each runs in a process of its own, so the benchmark can take turns between them.
 """
 
 import json
-import os
 import sys
 import time
 from collections.abc import Callable
@@ -41,15 +40,11 @@ def elastic_coefficients(solid_volume: float, gram: np.ndarray) -> dict[str, Any
 
 def serve(set_up: Callable[[Mesh], Evaluate]) -> None:
     """Answer once for the set-up with the first evaluation, then once for each line of input."""
-    replies = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)  # libraries print banners
 
     def answer(work: Evaluate) -> None:
         start = time.perf_counter()
         result = {name: np.asarray(value).tolist() for name, value in work().items()}
-        print(
-            json.dumps({"seconds": time.perf_counter() - start} | result), file=replies, flush=True
-        )
+        print(json.dumps({"seconds": time.perf_counter() - start} | result), flush=True)
 
     evaluations: list[Evaluate] = []
 
