@@ -45,7 +45,7 @@ def measure_size(resolution: int) -> dict[str, float]:
         homogenize.cold_start(),
         1e-8,
     )
-    elapsed = seconds(lambda: linearize(*arguments), repeats=2)
+    elapsed = seconds(lambda: linearize(*arguments), repeats=1)
     return {
         "unknowns": 3 * homogenize._problems.elasticity.space.count,
         "seconds": elapsed,

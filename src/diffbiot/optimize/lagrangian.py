@@ -91,17 +91,16 @@ class Lagrangian:
         design = iterate.point.design
         return iterate._replace(trial=self.region.advance(design, (iterate.trial - design) / 3))
 
-    def restore(self, iterate: Iterate, point: Point, bounds: Bounds) -> Vector:
+    def restore(self, iterate: Iterate, point: Point, bounds: Bounds, *, is_last: bool) -> Vector:
         """Newton's step to the nearest design that meets the bounds, whatever the objective."""
         merit = self._merit(iterate, bounds)._replace(
             multipliers=0 * bounds.sizes, penalty=_LARGEST_PENALTY
         )
         rows, region = merit.rows(self.scaling.apply(point, self.region)), self.region
-        # Aim a little further in, so that the linearization's error falls on the right side.
-        inset = np.minimum(
-            0.1 * np.abs(np.clip(0, rows.lower, rows.upper)).max(), (rows.upper - rows.lower) / 2
-        )
-        rows = rows._replace(lower=rows.lower + inset, upper=rows.upper - inset)
+        if is_last:  # aim further in, so that the linearization's error falls on the right side
+            violation = np.abs(np.clip(0, rows.lower, rows.upper)).max()
+            inset = np.minimum(0.1 * violation, (rows.upper - rows.lower) / 2)
+            rows = rows._replace(lower=rows.lower + inset, upper=rows.upper - inset)
         step = region.minimize(point.design, region.whitening, 0 * point.design, rows).step
         return region.advance(point.design, step / max(1, region.length(step)))
 

@@ -116,12 +116,12 @@ class Search:
         if self.finer and left and outcome == "max_evaluations":
             state = self._corrected(state, method.region.box(point.design), point)
             yield state
-        for _ in range(left):
-            if self.working_bounds(state).hold(point.values[1:]):
+        bounds = self.working_bounds(state)
+        for step in range(1, left + 1):
+            if bounds.hold(point.values[1:]):
                 return
-            point, state = self._evaluated(
-                state, method.restore(state.iterate, point, self.working_bounds(state))
-            )
+            design = method.restore(state.iterate, point, bounds, is_last=step == left)
+            point, state = self._evaluated(state, design)
             state = self._recorded(state, point, accepted=isinstance(point, Point))
             yield state
             if not isinstance(point, Point):
