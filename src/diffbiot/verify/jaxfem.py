@@ -48,7 +48,7 @@ def load() -> Any:
     except ModuleNotFoundError as error:
         raise JaxFemUnavailable(
             f"jax-fem is not installed ({error}). Install the extra: "
-            "pip install 'diffbiot[jaxfem]'."
+            "pip install '.[jaxfem]' in a clone of diffbiot."
         ) from error
     except (OSError, ImportError) as error:
         raise JaxFemUnavailable(
