@@ -62,3 +62,15 @@ def test_three_levels_of_aggregation_nearly_solve_a_smooth_problem():
     assert hasattr(correction.solver, "correction")
     found = jax.jit(lambda c, b: c @ b)(correction, (matrix @ smooth)[:, None, None]).ravel()
     assert np.linalg.norm(found - smooth) < 0.3 * np.linalg.norm(smooth)
+
+
+def test_an_aggregate_that_holds_a_whole_loose_piece_amplifies_no_rounding():
+    rng = np.random.default_rng(0)
+    pieces = []
+    for _ in range(50):
+        springs = np.triu(rng.uniform(1, 2, (5, 5)), 1)
+        pieces.append(np.diag((springs + springs.T).sum(axis=1)) - springs - springs.T)
+    matrix = sp.csr_array(sp.block_diag(pieces))
+    correction = coarsen(matrix, np.ones((250, 1, 1)), matrix != 0)
+    assert correction.solver.inverse.shape == (50, 50)
+    assert not correction.solver.inverse.any()

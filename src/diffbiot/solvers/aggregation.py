@@ -19,39 +19,51 @@ DENSE_LIMIT = 800
 _STRONG = 0.02  # weaker couplings, as between a stiff and a soft solid, join no aggregate
 
 
-def dense_inverse(matrix: Sparse) -> Dense:
+def _rounding(matrix: Sparse) -> float:
+    """Energies under this are noise, as when an aggregate holds a whole loose grain.
+
+    It is measured on the finest level, since the noise does not shrink with the coarser ones.
+    """
+    return 1e-12 * float(matrix.diagonal().max())
+
+
+def dense_inverse(matrix: Sparse, noise: float | None = None) -> Dense:
     """The pseudo-inverse, which leaves out the rigid motions."""
-    diagonal = matrix.diagonal()
-    scale = np.where(diagonal > 1e-14 * diagonal.max(), diagonal, np.inf) ** -0.5
+    diagonal, noise = matrix.diagonal(), noise or _rounding(matrix)
+    scale = np.where(diagonal > noise, diagonal, np.inf) ** -0.5
     values, vectors = np.linalg.eigh(matrix.toarray() * np.outer(scale, scale))
-    kept = values > 1e-10
-    half = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    vectors *= scale[:, None]
+    kept = values > np.maximum(1e-10, noise * np.sum(vectors**2, axis=0))
+    half = vectors[:, kept] / np.sqrt(values[kept])
     return Dense(jax.device_put(half @ half.T))
 
 
 def coarsen(
-    matrix: Sparse, modes: Float[np.ndarray, "node component mode"], near: Sparse
+    matrix: Sparse,
+    modes: Float[np.ndarray, "node component mode"],
+    near: Sparse,
+    noise: float | None = None,
 ) -> Correction:
     """The levels below `matrix`.
 
     `modes` are its motions of least energy. Only nodes that are neighbours in the graph `near`
     share an aggregate.
     """
-    nodes, size, mode_count = modes.shape
+    (nodes, size, mode_count), noise = modes.shape, noise or _rounding(matrix)
     aggregates = _aggregate(_strong_couplings(matrix, size).multiply(near))
     tentative, coarse_modes = fit_candidates(aggregates, modes.reshape(-1, mode_count))
-    smoother = _block_diagonal(_damped_jacobi(matrix, size))
+    smoother = _block_diagonal(_damped_jacobi(matrix, size, noise))
     prolongation = sp.csr_array(tentative) - smoother @ (matrix @ sp.csr_array(tentative))
     coarse = sp.csr_array(prolongation.T @ matrix @ prolongation)
 
     if coarse.shape[0] <= DENSE_LIMIT or aggregates.shape[1] > nodes / 2:  # pyright: ignore
-        solver = dense_inverse(coarse)
+        solver = dense_inverse(coarse, noise)
     else:
         coarse_near = (aggregates.T @ near.astype(float) @ aggregates) != 0
         solver = Cycle(
             BlockMatrix.from_scipy(coarse, (mode_count, mode_count)),
-            BlockDiagonal(jax.device_put(_damped_jacobi(coarse, mode_count))),
-            coarsen(coarse, coarse_modes.reshape(-1, mode_count, mode_count), coarse_near),
+            BlockDiagonal(jax.device_put(_damped_jacobi(coarse, mode_count, noise))),
+            coarsen(coarse, coarse_modes.reshape(-1, mode_count, mode_count), coarse_near, noise),
             jax.device_put(np.float64(1)),
         )
     return Correction(
@@ -75,10 +87,11 @@ def _strong_couplings(matrix: Sparse, size: int) -> Sparse:
     return (scale @ norms @ scale) > _STRONG
 
 
-def _damped_jacobi(matrix: Sparse, size: int) -> Float[np.ndarray, "node size size"]:
+def _damped_jacobi(matrix: Sparse, size: int, noise: float) -> Float[np.ndarray, "node size size"]:
     rows = np.arange(matrix.shape[0]).reshape(-1, size)
     entries = matrix[np.repeat(rows, size, axis=1).ravel(), np.tile(rows, size).ravel()]
-    inverse = np.linalg.pinv(entries.reshape(-1, size, size), rcond=1e-10, hermitian=True)
+    values, vectors = np.linalg.eigh(entries.reshape(-1, size, size))
+    inverse = (vectors / np.where(values > noise, values, np.inf)[:, None]) @ vectors.mT
     jacobi, x = _block_diagonal(inverse), np.random.default_rng(0).normal(size=rows.size)
     for _ in range(15):
         x = jacobi @ (matrix @ (x / np.linalg.norm(x)))
