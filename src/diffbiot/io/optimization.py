@@ -1,10 +1,9 @@
 """An optimization with its progress bar and its checkpoint."""
 
 import os
-import sys
 import warnings
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import optax
 from jax.typing import ArrayLike
@@ -14,6 +13,7 @@ from diffbiot.errors import DiffbiotWarning, InputError
 from diffbiot.geometry.spline_box import SplineBox
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.io.checkpoint import load_checkpoint, save_checkpoint
+from diffbiot.io.progress import Progress
 from diffbiot.optimize.options import Options, check_box
 from diffbiot.optimize.problem import Problem
 from diffbiot.optimize.quasi_newton import quasi_newton
@@ -53,7 +53,7 @@ def optimize_cell(
         gradients: By automatic differentiation, or by the hand-derived formulas.
         verify: Solve again on a finer mesh, and correct the bounds that it violates.
         seed: Of the small random step that breaks the initial symmetry.
-        progress: Show a progress bar on standard error.
+        progress: Show a progress bar: in a notebook, or else on standard error.
         checkpoint: A file that is rewritten after each evaluation.
         resume: Continue from that file, if it exists.
     """
@@ -73,7 +73,10 @@ def optimize_cell(
     )
     path = _checkpoint_path(checkpoint, resume)
     # The host's matrices are small, and idle BLAS threads would spin on XLA's cores.
-    with threadpool_limits(1, "blas"), _progress_bar(max_evaluations, progress) as bar:
+    with (
+        threadpool_limits(1, "blas"),
+        Progress(max_evaluations, "compiling", shown=progress) as bar,
+    ):
         search = Search(problem, homogenize, box, options)
         state = load_checkpoint(path, search) if path and path.exists() else search.state
         try:
@@ -90,11 +93,12 @@ def optimize_cell(
             for state in search.finish(state):  # noqa: B020
                 _show(bar, state)
             if verify:
-                bar.set_description_str("verifying on a finer mesh")
+                bar.update(stage="verifying on a finer mesh")
             result = summarize(search, state, outcome)
-            bar.set_description_str(outcome.replace("_", " "))
+            bar.update(stage=outcome.replace("_", " "))
         except KeyboardInterrupt:
             result = summarize(search, state, "interrupted")
+            bar.update(stage="interrupted")
     for warning in result.warnings:
         warnings.warn(warning, DiffbiotWarning, stacklevel=2)
     return result
@@ -113,24 +117,7 @@ def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) ->
     return path
 
 
-def _progress_bar(total: int, shown: bool) -> Any:
-    is_log = not sys.stderr.isatty() and "ipykernel" not in sys.modules
-    with warnings.catch_warnings(action="ignore"):  # tqdm misses ipywidgets aloud
-        from tqdm.auto import tqdm
-
-    return tqdm(
-        desc="compiling",
-        total=total,
-        disable=not shown,
-        mininterval=5 if is_log else 0.1,
-        miniters=1,
-        bar_format="{desc}: {n}/{total} |{bar:12}| {elapsed}{postfix}",
-    )
-
-
-def _show(bar: Any, state: State) -> None:
+def _show(bar: Progress, state: State) -> None:
     objective, violation, optimality, *_ = state.history[state.history[:, 3] > 0][-1]
-    bar.set_description_str("optimizing", refresh=False)
     figures = f"objective {objective:.6g}, violation {violation:.1e}, KKT {optimality:.1e}"
-    bar.set_postfix_str(figures, refresh=False)
-    bar.update(len(state.history) - bar.n)
+    bar.update(len(state.history), stage="optimizing", note=figures)
