@@ -52,7 +52,7 @@ def gains(objectives: Any, violations: Any, maximize: bool) -> np.ndarray:
     return np.maximum.accumulate(np.where(np.less_equal(violations, 1e-3), gain, 0))
 
 
-def worst_bound(result: db.Result) -> float:
+def worst_bound(result: Any) -> float:
     """The largest relative violation on the finer mesh."""
     bounds = [(np.clip(c.verified, c.at_least, c.at_most), c.verified) for c in result.constraints]
     return max(abs(value / bound - 1) for bound, value in bounds)

@@ -56,12 +56,10 @@ def test_the_wall_bounds_the_pore_and_is_exported(tmp_path):
             getattr(shifted, name), expected, atol=1e-9 * abs(expected).max()
         )
 
-    db.write_wall(wall, tmp_path / "wall.vtu")
+    wall.to_meshio().write(tmp_path / "wall.vtu")
     mesh = meshio.read(tmp_path / "wall.vtu")
     np.testing.assert_array_equal(mesh.points[mesh.cells[0].data], cell.points[wall.faces])
     assert len(mesh.cell_data) == 1 + 21 + 6
     np.testing.assert_array_equal(
         mesh.cell_data["stiffness_1123"][0], wall.stiffness[:, 0, 0, 1, 2]
     )
-    with pytest.raises(db.InputError, match="extension"):
-        db.write_wall(wall, tmp_path / "wall.stl")

@@ -11,7 +11,7 @@ from cases import isotropic_biot
 
 import diffbiot as db
 from diffbiot.cli import run_folder
-from diffbiot.optimize.result import ConstraintResult, Evaluation
+from diffbiot.optimize.result import ConstraintResult, Evaluation, Result
 
 SAMPLE = Path(__file__).parent / "samples" / "result_version_1"
 
@@ -20,7 +20,7 @@ def made_up_result():
     """What the sample was saved from. It has a failed evaluation, and no verified start."""
     cell = db.cells.voxels(np.array([[[1, 1, 0]]]), fluid=0)
     shear = np.array([[1, 0.25, 0], [0, 1, 0], [0, 0, 1]])
-    return db.Result(
+    return Result(
         outcome="max_evaluations",
         message="Not converged: [\n 1 ] é",
         feasible=True,
@@ -47,7 +47,7 @@ def made_up_result():
 
 
 def assert_same(found, expected):
-    for field in dataclasses.fields(db.Result):
+    for field in dataclasses.fields(Result):
         (ours, shape), (theirs, expected_shape) = (
             jax.tree.flatten(getattr(result, field.name)) for result in (found, expected)
         )

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from grids import KINDS, bent_cell, channel, grid
 
-from diffbiot import DiffbiotWarning, InputError, make_cell, write_stl
+from diffbiot import DiffbiotWarning, InputError, make_cell, write_cell
 from diffbiot.geometry.quality import element_volumes
 
 
@@ -22,7 +22,7 @@ def watertight_volume(path):
 @pytest.mark.parametrize("fluid", [[2], []], ids=["fluid", "voids"])
 def test_a_tiled_curved_cell_is_watertight_and_has_the_solids_volume(kind, fluid, tmp_path):
     cell = bent_cell(kind, channel() if fluid else channel() % 2, fluid=fluid)
-    write_stl(cell, tmp_path / "a.stl", tiles=(2, 1, 2), size=10)
+    write_cell(cell, tmp_path / "a.stl", tiles=(2, 1, 2), size=10)
     solid = element_volumes(cell.points, cell.elements[cell.regions == 1]).sum() / float(
         cell.volume
     )
@@ -31,7 +31,7 @@ def test_a_tiled_curved_cell_is_watertight_and_has_the_solids_volume(kind, fluid
 
 def test_a_small_distant_cell_keeps_its_size_and_has_outward_normals(tmp_path):
     points, elements, regions = grid(channel())
-    write_stl(make_cell(1e-6 * points + 1, elements, regions, fluid=2), tmp_path / "a.stl")
+    write_cell(make_cell(1e-6 * points + 1, elements, regions, fluid=2), tmp_path / "a.stl")
     assert 1e18 * watertight_volume(tmp_path / "a.stl") == pytest.approx(8 / 9)
     facets = np.fromfile(tmp_path / "a.stl", [("v", "<f4", (4, 3)), ("", "<u2")], offset=84)["v"]
     on_top = (facets[:, 1:, 2] > 0.9e-6).all(axis=1)
@@ -40,7 +40,7 @@ def test_a_small_distant_cell_keeps_its_size_and_has_outward_normals(tmp_path):
 
 def test_voxels_that_touch_at_an_edge_get_a_warning(tmp_path):
     with pytest.warns(DiffbiotWarning, match="1 edge"):
-        write_stl(make_cell(*grid([[[1, 2], [2, 1]]]), fluid=2), tmp_path / "a.stl")
+        write_cell(make_cell(*grid([[[1, 2], [2, 1]]]), fluid=2), tmp_path / "a.stl")
 
 
 @pytest.mark.parametrize(
@@ -55,4 +55,4 @@ def test_voxels_that_touch_at_an_edge_get_a_warning(tmp_path):
 )
 def test_bad_options(options, message, tmp_path):
     with pytest.raises(InputError, match=message):
-        write_stl(make_cell(*grid(channel())), tmp_path / "a.stl", **options)
+        write_cell(make_cell(*grid(channel())), tmp_path / "a.stl", **options)

@@ -4,7 +4,7 @@ import pytest
 
 import diffbiot as db
 from diffbiot.homogenize.voigt import from_voigt
-from diffbiot.optimize.result import ConstraintResult, Evaluation
+from diffbiot.optimize.result import ConstraintResult, Evaluation, Result
 
 
 def cubic_biot(c11=1.04, c12=0.40, c44=0.25, permeability=(5e-5, 5e-5, 5e-5), porosity=0.0925):
@@ -32,7 +32,7 @@ def made_up_result(box):
         (1.09, 1e-3, 1e-2, True),
         (1.1, 0.0, 1e-5, True),
     ]
-    return db.Result(
+    return Result(
         outcome="converged",
         message="The KKT measure fell to 1e-05 after 7 evaluations.",
         feasible=True,

@@ -20,8 +20,8 @@ def _jax_fem():
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
 def test_a_cell_goes_there_and_back(kind):
     cell = bent_cell(kind, fluid=[2], names={"pore": 2})
-    mesh = db.to_jax_fem(cell)
-    back = db.from_jax_fem(mesh)
+    mesh = db.JaxFemWitness.mesh_from_cell(cell)
+    back = db.JaxFemWitness.cell_from_mesh(mesh)
     assert topology_of(back) == topology_of(cell)
     assert topology_of(back).names == {"pore": 2}
     np.testing.assert_allclose(back.points, cell.points, atol=1e-15)
@@ -38,11 +38,11 @@ def test_a_cell_goes_there_and_back(kind):
 def test_a_mesh_that_jax_fem_made_becomes_a_cell():
     mesh = load().generate_mesh.box_mesh(3, 3, 3, 1.0, 2.0, 3.0)
     mesh = load().generate_mesh.Mesh(mesh.points, mesh.cells_dict["hexahedron"])
-    cell = db.from_jax_fem(mesh, 1 + (np.arange(27) == 13), fluid=[2])
+    cell = db.JaxFemWitness.cell_from_mesh(mesh, 1 + (np.arange(27) == 13), fluid=[2])
     np.testing.assert_allclose(cell.lattice, np.diag([1, 2, 3]))
     assert cell.fluid == (2,)
     with pytest.raises(db.InputError, match="jax_fem Mesh"):
-        db.from_jax_fem(cell)
+        db.JaxFemWitness.cell_from_mesh(cell)
 
 
 def test_the_witness_finds_a_laminates_stiffness_and_its_derivative():

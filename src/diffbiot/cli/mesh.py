@@ -31,12 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
         )
     case = load_case(arguments)
 
-    from diffbiot.io.stl import write_stl
     from diffbiot.io.write_mesh import write_cell
 
-    if is_stl:
-        write_stl(case.cell, path, **case._stl | block)
-    else:
-        write_cell(case.cell, path)
+    write_cell(case.cell, path, **(case._stl | block if is_stl else {}))
     console.say(f"Wrote {path}")
     return 0

@@ -17,15 +17,7 @@ _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute
 def write_stl(
     cell: Cell, path: PathLike, *, tiles: Sequence[int] = (1, 1, 1), size: float | None = None
 ) -> None:
-    """Write the solid as a closed, outward-facing binary STL, with its box starting at the origin.
-
-    Args:
-        cell: The cell. Its curved faces are subdivided.
-        path: The file, which is replaced whole or not at all.
-        tiles: The number of copies along each period. They merge into one body.
-        size: The size of one cell in the file's unit, as the cube root of its volume; for a
-            cube, its edge. By default the cell keeps its size.
-    """
+    """The options are those of `write_cell`. Curved faces are subdivided."""
     if size is not None and not (isinstance(size, Real) and 0 < size < np.inf):
         raise InputError(f"size must be a positive length, not {size!r}.")
     solid = surface(cell, ~topology_of(cell).is_fluid, tiles=tiles)
@@ -48,5 +40,5 @@ def write_stl(
             f"The solid touches itself along {pinched} edge(s) only, as diagonal voxels do. "
             f"{path} is closed, but a slicer may call those edges non-manifold.",
             DiffbiotWarning,
-            stacklevel=2,
+            stacklevel=3,
         )

@@ -1,6 +1,6 @@
 """Writing a cell to a mesh file that reads back as the same cell."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TextIO
 from xml.sax.saxutils import escape
@@ -15,28 +15,47 @@ from diffbiot.io.files import PathLike, writing
 from diffbiot.io.formats import abaqus, gmsh
 from diffbiot.io.formats.vtk import HEADER_FIELD
 from diffbiot.io.header import header_text
+from diffbiot.io.stl import write_stl
 
 Fields = Mapping[str, ArrayLike]
 
 
 def write_cell(
-    cell: Cell, path: PathLike, *, point_data: Fields | None = None, cell_data: Fields | None = None
+    cell: Cell,
+    path: PathLike,
+    *,
+    point_data: Fields | None = None,
+    cell_data: Fields | None = None,
+    tiles: Sequence[int] | None = None,
+    size: float | None = None,
 ) -> None:
-    """Write a cell, with its lattice, fluid regions and names, so that `read_cell` restores it.
+    """Write a cell as a mesh that `read_cell` restores, or its solid as an STL for printing.
 
-    The file is replaced whole or not at all.
+    A mesh keeps the lattice, the fluid regions and their names. An STL is closed, binary and
+    outward-facing, and its box starts at the origin. The file is replaced whole or not at all.
 
     Args:
         cell: The cell. Its regions go into the integer cell data `region`.
-        path: A `.vtu` file, or, without fields, a Gmsh `.msh` or an Abaqus `.inp` file.
+        path: A `.vtu` file, or, without fields, a Gmsh `.msh`, an Abaqus `.inp` or an `.stl` file.
         point_data: Fields by name, with a number, vector or tensor for each of `cell.points`.
         cell_data: The same for each of `cell.elements`.
+        tiles: For an STL, the number of copies along each period. They merge into one body.
+        size: For an STL, the size of one cell in the file's unit, as the cube root of its volume;
+            for a cube, its edge. By default the cell keeps its size.
     """
+    if not isinstance(cell, Cell) or cell.points.ndim != 2:
+        raise InputError(f"write_cell takes one Cell and then a path, not {type(cell).__name__}.")
     suffix = Path(path).suffix.lower()
-    if suffix not in (".vtu", ".msh", ".inp"):
-        raise InputError(f"Cannot write a cell to {path}: use the extension .vtu, .msh or .inp.")
+    if suffix not in (".vtu", ".msh", ".inp", ".stl"):
+        raise InputError(
+            f"Cannot write a cell to {path}: use the extension .vtu, .msh, .inp or .stl."
+        )
     if suffix != ".vtu" and (point_data or cell_data):
         raise InputError(f"Cannot write fields to {path}: use the extension .vtu.")
+    if suffix == ".stl":
+        return write_stl(cell, path, tiles=(1, 1, 1) if tiles is None else tiles, size=size)
+    if tiles is not None or size is not None:
+        raise InputError(f"tiles and size are for .stl files, not for {path}.")
     if suffix != ".vtu" and cell.regions.min() < (1 if suffix == ".msh" else 0):
         raise InputError(f"{suffix} files cannot hold region {cell.regions.min()}: use .vtu.")
     if "region" in (cell_data or {}):

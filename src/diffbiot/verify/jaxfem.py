@@ -1,4 +1,4 @@
-"""Loading jax-fem quietly, and meshes to and from it. It is an extra, under the GPL."""
+"""Loading jax-fem quietly. It is an extra, under the GPL."""
 
 import io
 import logging
@@ -9,12 +9,8 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from diffbiot.errors import DiffbiotError, InputError
-from diffbiot.geometry.arguments import RegionKeys
-from diffbiot.geometry.cell import Cell, topology_of
-from diffbiot.geometry.make import make_cell
+from diffbiot.errors import DiffbiotError
 
 ELEMENT_NAMES = {4: "TET4", 10: "TET10", 8: "HEX8", 20: "HEX20", 27: "HEX27"}
 """By number of nodes. jax-fem orders the nodes as VTK does."""
@@ -56,40 +52,3 @@ def load() -> Any:
             "libraries, such as libglu1-mesa, libxcursor1, libxft2 and libxinerama1 on Debian."
         ) from error
     return import_module("jax_fem")
-
-
-def to_jax_fem(cell: Cell) -> Any:
-    """The whole cell, pores included, as a `jax_fem.generate_mesh.Mesh`.
-
-    A `Mesh` has no place for `regions`, `fluid`, `lattice` and `names`, so they are added to it
-    as attributes, which `from_jax_fem` reads.
-    """
-    if not isinstance(cell, Cell):
-        raise InputError(f"Expected a Cell, not {type(cell).__name__}.")
-    name = ELEMENT_NAMES[cell.elements.shape[1]]
-    mesh = load().generate_mesh.Mesh(np.array(cell.points), np.array(cell.elements), name)
-    mesh.regions, mesh.fluid = np.array(cell.regions), cell.fluid
-    mesh.lattice, mesh.names = np.array(cell.lattice), dict(topology_of(cell).names)
-    return mesh
-
-
-def from_jax_fem(
-    mesh: Any,
-    regions: ArrayLike | None = None,
-    *,
-    fluid: RegionKeys | None = None,
-    lattice: ArrayLike | None = None,
-) -> Cell:
-    """A cell from a periodic `jax_fem.generate_mesh.Mesh`. The options are those of `make_cell`."""
-    if not hasattr(mesh, "points") or not hasattr(getattr(mesh, "cells", None), "shape"):
-        raise InputError(
-            f"Expected a jax_fem Mesh, with the arrays points and cells, not {type(mesh)}."
-        )
-    return make_cell(
-        np.array(mesh.points),
-        np.array(mesh.cells),
-        getattr(mesh, "regions", None) if regions is None else regions,
-        fluid=getattr(mesh, "fluid", ()) if fluid is None else fluid,
-        lattice=getattr(mesh, "lattice", None) if lattice is None else lattice,
-        names=getattr(mesh, "names", None),
-    )

@@ -12,8 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import ArrayLike, Float, Int
 
+from diffbiot.errors import InputError
 from diffbiot.fem.elements import TETRA10, Element
+from diffbiot.geometry.arguments import RegionKeys
 from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.make import make_cell
 from diffbiot.geometry.numbering import number_nodes, number_rows
 from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.formulas.derivative import checked_inputs, checked_motion
@@ -22,6 +25,7 @@ from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.homogenize.materials import solid_regions
 from diffbiot.homogenize.status import FAILURES, Status
 from diffbiot.homogenize.voigt import UNIT_STRAINS, from_voigt
+from diffbiot.verify.jaxfem import ELEMENT_NAMES, load
 from diffbiot.verify.motions import greatest_strain
 from diffbiot.verify.witness_problem import JaxFemSolid
 from diffbiot.verify.witness_solver import solve_all
@@ -111,6 +115,43 @@ class JaxFemWitness:
             change = jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
         return BiotDerivative(
             change.stiffness, change.coupling, change.storage, None, change.porosity, biot
+        )
+
+    @staticmethod
+    def mesh_from_cell(cell: Cell) -> Any:
+        """The whole cell, pores included, as a `jax_fem.generate_mesh.Mesh`.
+
+        A `Mesh` has no place for `regions`, `fluid`, `lattice` and `names`, so they are added to it
+        as attributes, which `cell_from_mesh` reads.
+        """
+        if not isinstance(cell, Cell):
+            raise InputError(f"Expected a Cell, not {type(cell).__name__}.")
+        name = ELEMENT_NAMES[cell.elements.shape[1]]
+        mesh = load().generate_mesh.Mesh(np.array(cell.points), np.array(cell.elements), name)
+        mesh.regions, mesh.fluid = np.array(cell.regions), cell.fluid
+        mesh.lattice, mesh.names = np.array(cell.lattice), dict(topology_of(cell).names)
+        return mesh
+
+    @staticmethod
+    def cell_from_mesh(
+        mesh: Any,
+        regions: ArrayLike | None = None,
+        *,
+        fluid: RegionKeys | None = None,
+        lattice: ArrayLike | None = None,
+    ) -> Cell:
+        """A cell from a periodic jax-fem `Mesh`. The options are those of `make_cell`."""
+        if not hasattr(mesh, "points") or not hasattr(getattr(mesh, "cells", None), "shape"):
+            raise InputError(
+                f"Expected a jax_fem Mesh, with the arrays points and cells, not {type(mesh)}."
+            )
+        return make_cell(
+            np.array(mesh.points),
+            np.array(mesh.cells),
+            getattr(mesh, "regions", None) if regions is None else regions,
+            fluid=getattr(mesh, "fluid", ()) if fluid is None else fluid,
+            lattice=getattr(mesh, "lattice", None) if lattice is None else lattice,
+            names=getattr(mesh, "names", None),
         )
 
     def _geometry(self, cell: Cell) -> tuple[np.ndarray, np.ndarray]:

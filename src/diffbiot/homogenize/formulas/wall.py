@@ -7,11 +7,13 @@ With the normal n from the solid into the pore, and a velocity that moves the wa
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import meshio
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -27,7 +29,9 @@ from diffbiot.homogenize.formulas.integrals import contract
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.homogenize.materials import Solid
 from diffbiot.homogenize.stationary import CellProblem, Sample
-from diffbiot.homogenize.voigt import from_voigt
+from diffbiot.homogenize.voigt import LABELS, from_voigt
+
+_FACE_OF_SIZE = {3: "triangle", 6: "triangle6", 4: "quad", 8: "quad8", 9: "quad9"}
 
 
 class WallChange(NamedTuple):
@@ -39,7 +43,7 @@ class WallChange(NamedTuple):
 class WallSensitivity:
     """What A and K gain for each unit of solid volume that is added at a place on the pore wall.
 
-    The densities are means over the wall's faces. `write_wall` exports them for ParaView.
+    The densities are means over the wall's faces.
     """
 
     cell: Cell
@@ -64,6 +68,24 @@ class WallSensitivity:
         return WallChange(
             from_voigt(solid.along(velocity)), fluid.along(velocity) if fluid else still
         )
+
+    def to_meshio(self) -> meshio.Mesh:
+        """The wall as a surface mesh, whose `write("wall.vtu")` makes a file for ParaView.
+
+        Its cell data are `normal`, and a density for each distinct component: `stiffness_1111`,
+        `stiffness_1122` and so on, and `permeability_11` and so on where the cell has one.
+        """
+        data = {"normal": [self.normals]}
+        for label in map("".join, combinations_with_replacement(LABELS, 2)):
+            data[f"stiffness_{label}"] = [_component(self.stiffness, label)]
+        if self.permeability is not None:
+            for label in LABELS:
+                data[f"permeability_{label}"] = [_component(self.permeability, label)]
+        used, faces = np.unique(self.faces, return_inverse=True)
+        block = meshio.CellBlock(
+            _FACE_OF_SIZE[self.faces.shape[1]], faces.reshape(self.faces.shape)
+        )
+        return meshio.Mesh(np.asarray(self.cell.points)[used], [block], cell_data=data)  # pyright: ignore[reportArgumentType]
 
     def __repr__(self) -> str:
         return f"WallSensitivity({len(self.faces)} faces, area {self.areas.sum():.4g})"
@@ -92,7 +114,7 @@ def wall_sensitivity(
     this form becomes so under refinement, and only on a wall without sharp edges.
 
     Example:
-        >>> write_wall(wall_sensitivity(homogenize, cell), "wall.vtu")
+        >>> wall_sensitivity(homogenize, cell).to_meshio().write("wall.vtu")
     """
     inputs = checked_inputs(homogenize, cell, solid, None)
     problems, flow = homogenize._problems, homogenize._problems.flow
@@ -114,6 +136,10 @@ def wall_sensitivity(
     stiffness = np.array([from_voigt(matrix) for matrix in dry.means])
     permeability = None if problems.has_voids else permeability
     return WallSensitivity(cell, *dry[:3], stiffness, permeability, (dry, wet), homogenize)
+
+
+def _component(tensors: np.ndarray, label: str) -> np.ndarray:
+    return tensors[:, *(int(digit) - 1 for digit in label)]
 
 
 def _strain_energy(stiffness: Array, sample: Sample) -> Array:
