@@ -15,6 +15,7 @@ from scipy.interpolate import BSpline
 from diffbiot.errors import InputError
 from diffbiot.fem.precision import require_double_precision
 from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.squash import sparse_affine, squash
 
 Design = Float[Array, " variable"]
 
@@ -125,10 +126,19 @@ class SplineBox(eqx.Module):
         They are linear, and say that the step from a control point to the next along an axis
         goes further along that axis, by `margin`, than along the other two together.
         """
-        matrix, at_rest = cones(self)
-        entries = matrix.tocoo()
-        terms = entries.data * self._checked(design)[entries.col]
-        return jnp.asarray(at_rest).at[entries.row].add(terms)
+        return sparse_affine(*cones(self), self._checked(design))
+
+    def admissible(self, vector: ArrayLike) -> Design:
+        """Map any vector of `size` numbers smoothly to a design whose `slack` is not negative.
+
+        Use it as the last layer of a network, or to optimize without constraints. Zero gives
+        zero, a design well inside the cones hardly changes, and a larger vector is shortened.
+        It reaches every design inside the cones whose entries are under 10 in size. Angles pass
+        through. The cones keep the spline one-to-one, but a coarse element can still invert.
+        """
+        vector, (matrix, at_rest) = self._checked(vector), cones(self)
+        end = self.size - 3 * self.rotation
+        return vector.at[:end].set(squash(matrix[:, :end], at_rest, vector[:end]))
 
     @property
     def _axis(self) -> Axis:
