@@ -25,22 +25,33 @@ class Verified(NamedTuple):
     values: Float[np.ndarray, " function"]
 
 
-class FinerMesh:
-    def __init__(self, problem: Problem, homogenize: Homogenizer, reference: Cell) -> None:
+class FinerHomogenizer:
+    """Gives the coefficients of a moved `reference`. The set-up waits for the first call."""
+
+    def __init__(self, homogenize: Homogenizer, reference: Cell) -> None:
         check_refined_fits(homogenize)
-        self._problem, self._coarse, self._reference = problem, homogenize, reference
-        self._last: tuple[np.ndarray, Verified] | None = None
+        self._coarse, self._reference = homogenize, reference
 
     @cached_property
     def _homogenize(self) -> Homogenizer:
         with warnings.catch_warnings(action="ignore", category=DiffbiotWarning):  # said already
             return rebuilt_for(self._coarse, refine(self._reference), tolerance=_TOLERANCE)
 
+    def __call__(self, cell: Cell) -> Biot:
+        return jax.block_until_ready(self._homogenize(refine(cell, like=self._reference)))
+
+
+class FinerMesh:
+    """A problem's functions on the finer mesh."""
+
+    def __init__(self, problem: Problem, homogenize: Homogenizer, reference: Cell) -> None:
+        self._problem, self._homogenize = problem, FinerHomogenizer(homogenize, reference)
+        self._last: tuple[np.ndarray, Verified] | None = None
+
     def __call__(self, cell: Cell) -> Verified:
         points = np.asarray(cell.points)
         if self._last is None or not np.array_equal(points, self._last[0]):
-            fine = refine(cell, like=self._reference)
-            biot = jax.block_until_ready(self._homogenize(fine))
+            biot = self._homogenize(cell)
             # Functions of the points refer to the coarse mesh's, which has the same shape.
             self._last = (
                 points,

@@ -113,9 +113,8 @@ class Lagrangian:
             raise SolverError("The inner optimizer gave a step that is not finite.")
         # The curvature that the update implies weighs it against the barrier.
         weight = (np.linalg.norm(gradient) + 1e-12) / (np.linalg.norm(update) + 1e-12)
-        no_rows = Rows(np.empty((0, len(design))), np.empty(0), np.empty(0), 1.0)
         whitening = np.eye(len(design)) / np.sqrt(weight)
-        nearest = self.region.minimize(design, whitening, -weight * update, no_rows)
+        nearest = self.region.minimize(design, whitening, -weight * update, Rows.none(len(design)))
         return self.region.advance(design, nearest.step)
 
     def _measure(self, iterate: Iterate, scaled: Scaled, merit: Merit) -> Iterate:

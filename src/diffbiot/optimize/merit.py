@@ -36,7 +36,8 @@ class Scaling(NamedTuple):
     @staticmethod
     def at(point: Point, lower: PerRow, upper: PerRow, maximize: bool, region: Region) -> "Scaling":
         values = np.abs(point.values)
-        slopes = np.linalg.norm(_along(region, point) @ region.whitening, axis=1)
+        jacobian = region.along(point.design, point.jacobian)
+        slopes = np.linalg.norm(jacobian @ region.whitening, axis=1)
         nearest = np.where(
             np.abs(point.values[1:] - lower) <= np.abs(point.values[1:] - upper), lower, upper
         )
@@ -58,29 +59,16 @@ class Scaling(NamedTuple):
         return self.factors / np.hypot(values, self.knees)
 
     def apply(self, point: Point, region: Region) -> Scaled:
-        slopes, through = (
-            self.slopes(point.values),
-            _along(region, point, point.coefficient_jacobian),
-        )
+        slopes = self.slopes(point.values)
+        through = region.along(point.design, point.coefficient_jacobian)
         sizes = np.linalg.norm(through, axis=1) + 1e-300  # the coefficients have units too
         curvatures, axes = np.linalg.eigh(
             slopes[0] * point.objective_hessian * np.outer(sizes, sizes)
         )
         convex = curvatures > 1e-12
         root = (axes[:, convex] * np.sqrt(curvatures[convex])).T @ (through / sizes[:, None])
-        return Scaled(
-            point.design, self.forward(point.values), slopes[:, None] * _along(region, point), root
-        )
-
-
-def _along(region: Region, point: Point, jacobian: np.ndarray | None = None) -> np.ndarray:
-    """The Jacobian when each step is followed by the dilation that restores the volume."""
-    jacobian = point.jacobian if jacobian is None else jacobian
-    if not region.keep_volume:
-        return jacobian
-    return jacobian - np.outer(
-        jacobian @ region.dilation(point.design), region.volume_slope(point.design)
-    )
+        jacobian = slopes[:, None] * region.along(point.design, point.jacobian)
+        return Scaled(point.design, self.forward(point.values), jacobian, root)
 
 
 class Merit(NamedTuple):

@@ -26,6 +26,10 @@ class Rows(NamedTuple):
     upper: PerRow
     penalty: float = np.inf
 
+    @staticmethod
+    def none(variables: int) -> "Rows":
+        return Rows(np.empty((0, variables)), np.empty(0), np.empty(0), 1.0)
+
     def cost(self, step: Vector) -> float:
         values = self.matrix @ step
         return self.penalty / 2 * float(np.sum((values - values.clip(self.lower, self.upper)) ** 2))
@@ -67,5 +71,5 @@ def solve(
         )
         if flag > 0:
             ends = np.cumsum([len(g.lower) for g in groups])[:-1]
-            return free + whitening @ point[: len(free)], np.split(-info["lam"], ends)
+            return free + whitening @ point[: whitening.shape[1]], np.split(-info["lam"], ends)
     raise SolverError(f"The optimizer's quadratic program failed, with DAQP's exit flag {flag}.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from diffbiot.geometry.spline_box import SplineBox, cones, identity_design, net_steps
 from diffbiot.optimize import qp
@@ -37,14 +37,24 @@ class Proposal(NamedTuple):
 class Region:
     """The admissible designs of a box, and a metric on them."""
 
-    def __init__(self, box: SplineBox, keep_volume: bool) -> None:
+    def __init__(
+        self, box: SplineBox, keep_volume: bool, held: Bool[np.ndarray, " variable"] | None = None
+    ) -> None:
+        """The `held` variables stay at zero."""
+        self._free = np.arange(box.size) if held is None else np.flatnonzero(~held)
         self.box, self.keep_volume, self.barrier = box, keep_volume, Barrier(box)
         self._cones, self._slack_at_rest = cones(box)
         self._identity = identity_design(box)
         self._lattice = np.flatnonzero(self._identity)[0] + np.arange(9)
         self.metric = _metric(box, self._lattice)
-        self.whitening = qp.whiten(self.metric)
+        self.whitening = self.whiten(self.metric)
         self._known_margins: dict[bytes, np.ndarray] = {}
+
+    def whiten(self, hessian: np.ndarray) -> Float[np.ndarray, "variable free"]:
+        """The matrix W with Wᵀ H W = I whose columns span the steps that may be taken."""
+        whitening = np.zeros((len(hessian), len(self._free)))
+        whitening[self._free] = qp.whiten(hessian[np.ix_(self._free, self._free)])
+        return whitening
 
     def length(self, step: Vector) -> float:
         """About the root mean square of the displacement gradient."""
@@ -69,6 +79,12 @@ class Region:
         direction[self._lattice[-1] + 1 :] = 0
         return direction
 
+    def along(self, design: Vector, jacobian: np.ndarray) -> np.ndarray:
+        """The Jacobian when each step is followed by the dilation that restores the volume."""
+        if not self.keep_volume:
+            return jacobian
+        return jacobian - np.outer(jacobian @ self.dilation(design), self.volume_slope(design))
+
     def margins(self, design: Vector) -> PerRow:
         key = design.tobytes()
         margins = self._known_margins.pop(key, None)
@@ -80,6 +96,11 @@ class Region:
     def barrier_cost(self, design: Vector) -> float:
         margins = self.margins(design)
         return _BARRIER_PENALTY / 2 * float(np.sum(margins[margins < 0] ** 2))
+
+    def barrier_change(self, end: Vector, proposal: Proposal) -> Vector:
+        """How the barrier's gradient changed over a step, at that step's multipliers."""
+        slopes = self.barrier.slopes(end, proposal.barrier_rows)
+        return proposal.barrier_force - proposal.barrier_multipliers @ slopes
 
     def settle(self, design: Vector) -> Vector:
         """Restore the volume exactly, and the cones where that or rounding crossed them."""
