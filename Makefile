@@ -41,8 +41,8 @@ $(BIN)/python:
 		{ echo "diffbiot needs Python 3.11 or later: make PYTHON=python3.12 ..."; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-EXTRAS_test = [test,jaxfem]
-EXTRAS_lint = [lint,jaxfem]
+EXTRAS_test = [test,dask,jaxfem]
+EXTRAS_lint = [lint,dask,jaxfem]
 EXTRAS_bench = [bench,jaxfem]
 $(addprefix $(VENV)/.,core test lint bench): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --only-binary :all: --editable ".$(EXTRAS_$*)"
