@@ -17,7 +17,7 @@ from cases import STIFFEST, TINY
 from threadpoolctl import threadpool_info
 
 import diffbiot as db
-from diffbiot.cli import run_folder
+from diffbiot.cli import deliver, run_folder
 from diffbiot.cli.deliver import summary_text
 from diffbiot.cli.main import main
 
@@ -138,7 +138,7 @@ def after_checkpoints(monkeypatch, count, action):
     replace, seen = os.replace, []
 
     def replace_or_act(source, target):
-        if Path(target).name == run_folder.CHECKPOINT:
+        if Path(target).name == deliver.CHECKPOINT:
             seen.append(target)
             if len(seen) == count + 1:
                 action()
@@ -189,7 +189,7 @@ def test_resume_after_a_kill(cli, first_run):
     }
     command = [sys.executable, "-m", "diffbiot", *RUN.split()]
     with subprocess.Popen(command, env=os.environ | alike, stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not Path("out", run_folder.CHECKPOINT).exists():
+        while process.poll() is None and not Path("out", deliver.CHECKPOINT).exists():
             time.sleep(0.01)
         process.kill()
     assert process.returncode != 0 and "result.json" not in contents()

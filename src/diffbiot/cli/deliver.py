@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from diffbiot import plot
-from diffbiot.cli import console, run_folder
+from diffbiot.cli import console
+from diffbiot.cli.run_folder import RunFolder
 from diffbiot.errors import DiffbiotError
 from diffbiot.io import results
 from diffbiot.io.case.case import Case
@@ -18,6 +19,20 @@ from diffbiot.io.files import writing
 from diffbiot.io.stl import write_stl
 from diffbiot.optimize.result import Result
 from diffbiot.plot.report import report_html
+
+CHECKPOINT = "checkpoint.npz"
+BEST_SO_FAR = "best_so_far.vtu"
+_EXTRAS = ("convergence.png", "pores.png", "report.html", "fields.vtu", "solid.stl")
+
+
+def folder_at(path: Path) -> RunFolder:
+    return RunFolder(path, "optimize", (*results.FILES, BEST_SO_FAR, *_EXTRAS), CHECKPOINT)
+
+
+def withdraw(folder: Path) -> None:
+    """Remove the result of a smaller budget."""
+    for name in (results.RECORD, *_EXTRAS):
+        (folder / name).unlink(missing_ok=True)
 
 
 def write_all(case: Case, result: Result, folder: Path) -> None:
@@ -34,7 +49,7 @@ def write_all(case: Case, result: Result, folder: Path) -> None:
         "fields.vtu": fields,
         "solid.stl": lambda path: write_stl(result.cell, path, **case._stl),
     }
-    for name in run_folder.EXTRAS:
+    for name in _EXTRAS:
         try:
             writers[name](folder / name)
         except DiffbiotError as error:
@@ -43,7 +58,7 @@ def write_all(case: Case, result: Result, folder: Path) -> None:
             # An STL of too many tiles, say, must not cost the result.
             console.say(f"warning: There is no {name}. {error}")
     results.save_result(result, folder, overwrite=True)
-    (folder / run_folder.BEST_SO_FAR).unlink(missing_ok=True)
+    (folder / BEST_SO_FAR).unlink(missing_ok=True)
 
 
 def summary_text(case: Case, result: Result) -> str:

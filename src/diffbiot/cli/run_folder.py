@@ -1,28 +1,165 @@
-"""The folder of an optimization: who may write there, and what may be replaced."""
+"""The folder of a run: who may write there, and what may be replaced."""
 
+import argparse
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
+from diffbiot.cli import console
 from diffbiot.errors import InputError
-from diffbiot.io import results
-from diffbiot.io.coefficients import json_text
 
-CHECKPOINT = "checkpoint.npz"
-BEST_SO_FAR = "best_so_far.vtu"
-EXTRAS = ("convergence.png", "pores.png", "report.html", "fields.vtu", "solid.stl")
+RECORD = "result.json"
+"""A command writes it last, so it marks a run that has ended."""
 _RUN = "run.json"
 _RUN_VERSION = 1
-# In the order of removal: no step leaves a result that looks whole, or a checkpoint of no case.
-_FILES = (*results.FILES, CHECKPOINT, BEST_SO_FAR, *EXTRAS, _RUN)
+_PARTIAL = f".partial-{'[0-9a-f]' * 12}*"
+
+
+def add_arguments(parser: argparse.ArgumentParser, *, resumable: bool = True) -> None:
+    add = parser.add_argument
+    add("-o", "--out", required=True, metavar="DIR", help="the folder for the results")
+    add = parser.add_mutually_exclusive_group().add_argument
+    if resumable:
+        add("--resume", action="store_true", help="continue the run in that folder")
+    add("--overwrite", action="store_true", help="discard the run in that folder")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    command: str
+    files: Sequence[str]
+    """Names or glob patterns of what the command writes, besides the record and the checkpoint."""
+    checkpoint: str | None = None
+    """The name or pattern of what a run resumes from, if it can."""
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / RECORD).exists()
+
+    @property
+    def has_checkpoint(self) -> bool:
+        return self.checkpoint is not None and any(self.path.glob(self.checkpoint))
+
+    @contextmanager
+    def claimed(
+        self, inputs: Sequence[Path], *, resume: bool = False, overwrite: bool = False
+    ) -> Iterator[None]:
+        """Keep other runs out, and refuse to replace anything of value unasked."""
+        with locked(self.path):
+            self._check_free(inputs, resume, overwrite)
+            for folder in {Path(pattern).parent for pattern in self.files} | {Path()}:
+                for leftover in self.path.glob(str(folder / _PARTIAL)):  # of a run that was killed
+                    leftover.unlink(missing_ok=True)
+            try:
+                yield
+            except (InputError, OSError) as error:
+                cause = error if isinstance(error, OSError) else error.__cause__
+                if not isinstance(cause, OSError) or isinstance(cause, BrokenPipeError):
+                    raise
+                message = f"Cannot go on in {self.path}: {cause.strerror or cause}."
+                if self.has_checkpoint:
+                    message += " The last checkpoint is intact: put that right, then add --resume."
+                raise InputError(message) from error
+
+    def start(
+        self,
+        fingerprints: dict[str, str],
+        text: str | None,
+        words: list[str],
+        *,
+        resume: bool = False,
+    ) -> bool:
+        """Whether an earlier run goes on. If not, it is cleared away and this one is recorded."""
+        if resume and (self.has_checkpoint or self.finished):
+            self.check_same_case(fingerprints)
+            return True
+        if resume:
+            console.say(f"There is no checkpoint in {self.path} yet, so the run starts afresh.")
+        for file in self._present():
+            file.unlink(missing_ok=True)
+            if file.parent != self.path:
+                with suppress(OSError):  # It still holds something.
+                    file.parent.rmdir()
+        self._write({"command": words, "case": text, "fingerprints": fingerprints})
+        return False
+
+    def check_same_case(self, fingerprints: dict[str, str]) -> None:
+        stored = self.noted("fingerprints", {})
+        if changed := [name for name in fingerprints if fingerprints[name] != stored.get(name)]:
+            raise InputError(
+                f"Cannot resume: the case has changed since the run in {self.path} began, in its "
+                f"{' and '.join(changed)}. Restore it ({_RUN} has its text and command), choose "
+                "another folder, or use --overwrite to start again."
+            )
+
+    def note(self, **facts: Any) -> None:
+        """Add to the record of how the run began."""
+        self._write(self._read() | facts)
+
+    def noted(self, name: str, default: Any = None) -> Any:
+        return self._read().get(name, default)
+
+    def _present(self) -> list[Path]:
+        """In the order of removal: no step leaves a result that looks whole, or one of no case."""
+        patterns = (RECORD, *filter(None, [self.checkpoint]), *self.files, _RUN)
+        return list(dict.fromkeys(f for each in patterns for f in sorted(self.path.glob(each))))
+
+    def _check_free(self, inputs: Sequence[Path], resume: bool, overwrite: bool) -> None:
+        folder, present = self.path, self._present()
+        for file in present:
+            if file.exists() and any(file.samefile(given) for given in inputs):
+                raise InputError(
+                    f"The run would replace its own input, {file}. Choose another folder."
+                )
+        is_ours = folder / _RUN in present
+        if is_ours and (owner := self._owner()) not in (None, self.command):
+            # Even --overwrite: it would leave half of that run's files among ours.
+            raise InputError(
+                f"{folder} holds a run of 'diffbiot {owner}', not of 'diffbiot {self.command}'. "
+                "Choose another folder, or delete that one."
+            )
+        if overwrite or (resume and is_ours):
+            return
+        otherwise = "Choose another folder, or add --overwrite to replace it."
+        if self.finished:
+            raise InputError(f"{folder} holds a finished result. {otherwise}")
+        if is_ours and self.has_checkpoint:
+            raise InputError(
+                f"{folder} holds an unfinished run. Add --resume to continue it, or --overwrite to "
+                "discard it."
+            )
+        if present and present != [folder / _RUN]:
+            name = present[0].relative_to(folder)
+            raise InputError(f"{folder} already holds {name}. {otherwise}")
+        if is_ours:
+            self._read()  # The name may be another program's.
+
+    def _owner(self) -> str | None:
+        try:
+            return str(self.noted("command")[0])
+        except (InputError, LookupError, TypeError):
+            return None
+
+    def _read(self) -> dict[str, Any]:
+        from diffbiot.io.results import read_json
+
+        return read_json(self.path / _RUN, _RUN_VERSION)
+
+    def _write(self, run: dict[str, Any]) -> None:
+        from diffbiot.io.coefficients import json_text
+        from diffbiot.io.results import write_text
+
+        write_text(self.path / _RUN, json_text({"format_version": _RUN_VERSION} | run) + "\n")
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """The system releases the lock when the process ends, however it does."""
+    from filelock import FileLock, Timeout
+
     lock = FileLock(folder / ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -34,69 +171,6 @@ def locked(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"Cannot write in {folder}: {error.strerror}.") from error
     try:
-        for leftover in folder.glob(f".partial-{'[0-9a-f]' * 12}*"):  # of a run that was killed
-            leftover.unlink(missing_ok=True)
         yield
     finally:
         lock.release()
-
-
-def check_free(folder: Path, inputs: Sequence[Path], *, resume: bool, overwrite: bool) -> None:
-    """Refuse to replace anything of value unasked."""
-    present = [name for name in _FILES if (folder / name).exists()]
-    for name in present:
-        if any((folder / name).samefile(file) for file in inputs):
-            raise InputError(
-                f"The run would replace its own input, {folder / name}. Choose another folder."
-            )
-    is_ours = _RUN in present
-    if overwrite or (resume and is_ours):
-        return
-    otherwise = "Choose another folder, or add --overwrite to replace it."
-    if results.RECORD in present:
-        raise InputError(f"{folder} holds a finished result. {otherwise}")
-    if is_ours and CHECKPOINT in present:
-        raise InputError(
-            f"{folder} holds an unfinished run. Add --resume to continue it, or --overwrite to "
-            "discard it."
-        )
-    if present and present != [_RUN]:
-        raise InputError(f"{folder} already holds {present[0]}. {otherwise}")
-    if is_ours:
-        _read_run(folder)  # The name may be another program's.
-
-
-def check_same_case(folder: Path, fingerprints: dict[str, str]) -> None:
-    stored = _read_run(folder).get("fingerprints", {})
-    if changed := [name for name in fingerprints if fingerprints[name] != stored.get(name)]:
-        raise InputError(
-            f"Cannot resume: the case has changed since the run in {folder} began, in its "
-            f"{' and '.join(changed)}. Restore it ({_RUN} has its text and command), choose "
-            "another folder, or use --overwrite to start again."
-        )
-
-
-def begin(folder: Path, fingerprints: dict[str, str], text: str | None, words: list[str]) -> None:
-    """Clear away an earlier run, and record what this one solves."""
-    for name in _FILES:
-        (folder / name).unlink(missing_ok=True)
-    _write_run(folder, {"command": words, "case": text, "fingerprints": fingerprints})
-
-
-def begin_delivery(folder: Path, budget: int) -> None:
-    """Withdraw the result of a smaller budget, and record the budget of the one to come."""
-    for name in (results.RECORD, *EXTRAS):
-        (folder / name).unlink(missing_ok=True)
-    _write_run(folder, _read_run(folder) | {"max_evaluations": budget})
-
-
-def delivered_budget(folder: Path) -> int:
-    return _read_run(folder).get("max_evaluations", 0)
-
-
-def _read_run(folder: Path) -> dict[str, Any]:
-    return results.read_json(folder / _RUN, _RUN_VERSION)
-
-
-def _write_run(folder: Path, run: dict[str, Any]) -> None:
-    results.write_text(folder / _RUN, json_text({"format_version": _RUN_VERSION} | run) + "\n")
