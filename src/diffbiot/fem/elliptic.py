@@ -68,7 +68,7 @@ class LinearLevels(eqx.Module):
             self.below = dense_inverse(matrix)
         else:
             places, near = _unwrap(numbering, positions)
-            self.below = coarsen(matrix, _rigid_motions(places, size), near)
+            self.below = coarsen(matrix, rigid_motions(places, size), near)
         self.reference_diagonal = jax.device_put(matrix.diagonal().reshape(-1, size).sum(axis=1))
         self.probe = jax.device_put(
             np.random.default_rng(0).normal(size=(numbering.count, size, 4))
@@ -81,7 +81,7 @@ class LinearLevels(eqx.Module):
         if isinstance(self.below, Dense):
             return Dense(gain * self.below.inverse)
         return Cycle(
-            matrix, damped_jacobi(matrix, _inverse(diagonal), self.probe), self.below, gain
+            matrix, damped_jacobi(matrix, block_inverse(diagonal), self.probe), self.below, gain
         )
 
 
@@ -113,7 +113,7 @@ class Elliptic(eqx.Module):
             self.linear = LinearLevels(domain, vertices, positions, element_matrices)
             self.elements += (element.of_order(1),)
         if len(self.elements) == 2:
-            up = _interpolation(vertices, numbering)
+            up = interpolation(vertices, numbering)
             self.transfers = (
                 BlockMatrix.from_scipy(up.T, (1, 1)),
                 BlockMatrix.from_scipy(up, (1, 1)),
@@ -133,7 +133,7 @@ class Elliptic(eqx.Module):
         multilevel = self.linear and self.linear.solver(assembled[-1])
         if self.transfers and multilevel:
             multilevel = Correction(self.transfers[0], multilevel, self.transfers[1])
-        jacobi = _inverse(_diagonal(layout, assembled[0]))
+        jacobi = block_inverse(_diagonal(layout, assembled[0]))
         return Operator(layout.matrix(assembled[0]), jacobi, multilevel)
 
 
@@ -142,7 +142,7 @@ def _diagonal(layout: Layout, blocks: Array) -> Float[Array, "node out in"]:
     return take(blocks, layout.diagonal)
 
 
-def _inverse(blocks: Float[Array, "node out in"]) -> BlockDiagonal:
+def block_inverse(blocks: Float[Array, "node out in"]) -> BlockDiagonal:
     return BlockDiagonal(1 / blocks if blocks.shape[-1] == 1 else invert(blocks.transpose(1, 2, 0)))
 
 
@@ -159,7 +159,7 @@ def _assemble_on_host(numbering: Numbering, element_matrices: ElementMatrices) -
     return total[:-size, :-size], size  # pyright: ignore[reportIndexIssue]
 
 
-def _interpolation(coarse: Numbering, fine: Numbering) -> Any:
+def interpolation(coarse: Numbering, fine: Numbering) -> Any:
     """The matrix that takes a linear field to the nodes of the quadratic one."""
     _, first = np.unique(fine.nodes, return_index=True)
     element, node = np.divmod(first[: fine.count], fine.element.size)
@@ -183,7 +183,7 @@ def _unwrap(numbering: Numbering, positions: np.ndarray) -> tuple[np.ndarray, An
     return places[:-1], home.T @ home
 
 
-def _rigid_motions(places: np.ndarray, size: int) -> Float[np.ndarray, "node size mode"]:
+def rigid_motions(places: np.ndarray, size: int) -> Float[np.ndarray, "node size mode"]:
     shifts = np.tile(np.eye(size), (len(places), 1, 1))
     if size == 1:
         return shifts

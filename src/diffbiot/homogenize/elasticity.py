@@ -40,7 +40,7 @@ def _quadrature_degree(geometry: Element, displacement: Element) -> int:
     return 2 * max(geometry.order, displacement.order)
 
 
-def _element_matrices(mapped: Mapped, element: Element, stiffness: Any) -> Any:
+def element_matrices(mapped: Mapped, element: Element, stiffness: Any) -> Any:
     xp, gradients = stiffness.__array_namespace__(), mapped.gradients(element)
     weighted = gradients * mapped.weights[..., None, None]
     products = xp.einsum("eqaj,eqbl->eajbl", weighted, gradients, optimize=True)
@@ -67,15 +67,13 @@ class Elasticity(CellProblem):
 
         def linear_matrices(some: slice) -> np.ndarray:
             mapped = Mapped.of(points[elements[some]], domain.rule)
-            return _element_matrices(mapped, element.of_order(1), stiffnesses[region[some]])
+            return element_matrices(mapped, element.of_order(1), stiffnesses[region[some]])
 
         corners = points[elements[:, : len(element.corners)]]
         self.elliptic = Elliptic(domain, numbering, corners, linear_matrices)
-        self.domain, self.space, self.region = (
-            domain,
-            Space(domain, numbering),
-            domain.batched(region),
-        )
+        self.domain = domain
+        self.space = Space(domain, numbering)
+        self.region = domain.batched(region)
         self.translations = Constants(numbering)
 
     @property
@@ -115,7 +113,7 @@ class Elasticity(CellProblem):
             stiffness = take(parameters, region)
             return [
                 jnp.einsum("eaj,eijc->eaic", slopes, take(prestress, region)),
-                *(_element_matrices(mapped, e, stiffness) for e in self.elliptic.elements),
+                *(element_matrices(mapped, e, stiffness) for e in self.elliptic.elements),
             ]
 
         targets = [self.space.target, *self.elliptic.targets]

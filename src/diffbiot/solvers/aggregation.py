@@ -50,7 +50,7 @@ def coarsen(
     share an aggregate.
     """
     (nodes, size, mode_count), noise = modes.shape, noise or _rounding(matrix)
-    aggregates = _aggregate(_strong_couplings(matrix, size).multiply(near))
+    aggregates = aggregate(_strong_couplings(matrix, size).multiply(near))
     tentative, coarse_modes = fit_candidates(aggregates, modes.reshape(-1, mode_count))
     smoother = _block_diagonal(_damped_jacobi(matrix, size, noise))
     prolongation = sp.csr_array(tentative) - smoother @ (matrix @ sp.csr_array(tentative))
@@ -73,7 +73,7 @@ def coarsen(
     )
 
 
-def _aggregate(graph: Sparse) -> Sparse:
+def aggregate(graph: Sparse) -> Sparse:
     graph = sp.csr_array(graph)
     graph.eliminate_zeros()
     graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from diffbiot.solvers.banded import Factor
 from diffbiot.solvers.krylov import dot
 from diffbiot.solvers.sparse import BlockDiagonal, BlockMatrix, Vectors
 
@@ -25,7 +26,7 @@ class Correction(eqx.Module):
     """An approximate solve in a coarser space."""
 
     restriction: BlockMatrix
-    solver: "Dense | Cycle"
+    solver: "Dense | Factor | Cycle"
     prolongation: BlockMatrix
 
     def __matmul__(self, vectors: Vectors) -> Vectors:

@@ -1,0 +1,1 @@
+"""Biot's equations on a part."""

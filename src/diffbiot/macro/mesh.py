@@ -1,0 +1,136 @@
+"""A part's mesh, checked, with the nodes of its two fields and its surface."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+from scipy.sparse.csgraph import connected_components
+
+from diffbiot.errors import InputError, MeshError
+from diffbiot.fem.elements import HEXAHEDRON
+from diffbiot.fem.faces import Faces
+from diffbiot.fem.space import Numbering
+from diffbiot.geometry.arguments import as_mesh, as_regions
+from diffbiot.geometry.numbering import number_faces, number_nodes
+from diffbiot.geometry.quality import element_volumes
+from diffbiot.geometry.topology import Topology
+from diffbiot.geometry.validation import (
+    check_elements,
+    check_three_dimensional,
+    mirrored,
+    unshared_faces,
+)
+from diffbiot.homogenize.limits import available_bytes
+
+_BYTES = {True: 40e3, False: 300e3}  # at the peak, for a tetrahedron and for a hexahedron
+
+
+def check_size(count: float, is_simplex: bool) -> None:
+    needed, available = 0.8e9 + count * _BYTES[is_simplex], available_bytes()
+    if needed > available:
+        raise InputError(
+            f"The part has {count:,.0f} elements and needs about {needed / 1e9:.1f} GB of memory, "
+            f"but there are {available / 1e9:.1f} GB. Use fewer elements. To try anyway, set the "
+            f"environment variable DIFFBIOT_MEMORY_GB={np.ceil(needed / 1e9):.0f}."
+        )
+
+
+class PartMesh:
+    """Displacements live on the `nodes` of quadratic elements, pressures on their `vertices`."""
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        elements: ArrayLike,
+        regions: ArrayLike | None,
+        groups: Mapping[str, ArrayLike],
+    ) -> None:
+        points, elements = as_mesh(points, elements)
+        check_size(len(elements), elements.shape[1] in (4, 10))
+        self.regions = as_regions(regions, len(elements))
+        is_used = np.bincount(elements.ravel(), minlength=len(points)) > 0
+        numbers = np.where(is_used, np.cumsum(is_used) - 1, -1)
+        points, elements = points[is_used], numbers[elements]
+        check_three_dimensional(points)
+        volumes = element_volumes(points, elements)
+        elements[volumes < 0] = mirrored(elements[volumes < 0])
+        check_elements(points, elements, np.arange(len(elements)))
+        self.points, self.elements, self.volumes = points, elements, np.abs(volumes)
+        self.groups = {str(name): _renumbered(name, rows, numbers) for name, rows in groups.items()}
+
+        alone = np.arange(len(points)), np.zeros(points.shape, dtype=np.int64)
+        self._topology = topology = Topology(elements, self.regions, (), *alone)
+        self.element = element = topology.element
+        every_face = np.ones((len(elements), len(element.faces)), dtype=bool)
+        self.surface = Faces(*np.nonzero(unshared_faces(points, topology, every_face)))
+        self.nodes = Numbering.of(number_nodes(topology, element.of_order(2)))
+        self.vertices = Numbering.of(elements[:, : len(element.corners)])
+        self.node_points = np.empty((self.nodes.count, 3))
+        shapes = element.values(element.of_order(2).nodes)
+        self.node_points[self.nodes.nodes] = shapes @ points[elements]
+        self.node_of_point = np.empty(len(points), dtype=np.int32)
+        self.node_of_point[elements] = self.nodes.nodes[:, : element.size]
+        self.node_of_vertex = np.empty(self.vertices.count, dtype=np.int32)
+        self.node_of_vertex[self.vertices.nodes] = self.nodes.nodes[:, : len(element.corners)]
+
+    @property
+    def vertex_points(self) -> Float[np.ndarray, "vertex 3"]:
+        return self.node_points[self.node_of_vertex]
+
+    @cached_property
+    def surface_corners(self) -> Int[np.ndarray, "face corner"]:
+        return self.surface.nodes(self.elements[:, : len(self.element.corners)])
+
+    @cached_property
+    def centres(self) -> Float[np.ndarray, "element 3"]:
+        return self.points[self.elements[:, : len(self.element.corners)]].mean(axis=1)
+
+    @cached_property
+    def pieces(self) -> Int[np.ndarray, " element"]:
+        """Elements that are joined through faces share a number. An edge alone is a hinge."""
+        faces = number_faces(self._topology)
+        starts = np.arange(0, faces.size + 1, faces.shape[1])
+        incidence: Any = sp.csr_array((np.ones(faces.size), faces.ravel(), starts))
+        return connected_components(incidence @ incidence.T, directed=False)[1]
+
+
+def _renumbered(name: str, rows: ArrayLike, numbers: np.ndarray) -> np.ndarray:
+    rows = np.asarray(rows)
+    is_valid = rows.dtype.kind in "iu" and ((rows >= 0) & (rows < len(numbers))).all()
+    if rows.size and not (is_valid and rows.ndim in (1, 2)):
+        raise MeshError(
+            f"The group {name!r} must hold point numbers from 0 to {len(numbers) - 1}: a row for "
+            "each face, or one flat list."
+        )
+    return numbers[rows.astype(int)]
+
+
+def box_mesh(
+    size: ArrayLike, divisions: ArrayLike, origin: ArrayLike
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Points, hexahedra, and the points of each side."""
+    try:
+        size, counts, origin = (
+            np.broadcast_to(np.array(row, dtype=float), 3) for row in (size, divisions, origin)
+        )
+    except (TypeError, ValueError):
+        raise InputError("A box's size, divisions and origin must be three numbers each.") from None
+    if not (np.isfinite([size, origin]).all() and (size > 0).all()):
+        raise InputError(f"A box needs a positive size and a finite origin, not {size.tolist()}.")
+    if not (np.isfinite(counts).all() and (counts >= 1).all() and (counts % 1 == 0).all()):
+        raise InputError(f"A box's divisions must be whole numbers from 1, not {counts.tolist()}.")
+    check_size(counts.prod(), is_simplex=False)
+    counts = counts.astype(int)
+    grid = np.indices(tuple(counts + 1)).reshape(3, -1).T
+    corners = np.indices(tuple(counts)).reshape(3, -1).T[:, None] + HEXAHEDRON.corners.astype(int)
+    elements = np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), tuple(counts + 1))
+    sides = {
+        f"{name}{end}": np.flatnonzero(grid[:, axis] == index)
+        for axis, name in enumerate("xyz")
+        for end, index in (("min", 0), ("max", counts[axis]))
+    }
+    return origin + grid / counts * size, np.asarray(elements), sides

@@ -1,0 +1,160 @@
+"""A body of porous material, with its supports, loads and drains."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
+
+from diffbiot.errors import InputError
+from diffbiot.fem.precision import require_double_precision
+from diffbiot.geometry.validation import place
+from diffbiot.macro.build import build_model
+from diffbiot.macro.medium import FAILURES, Coefficients, Medium, as_medium
+from diffbiot.macro.mesh import PartMesh, box_mesh
+from diffbiot.macro.patch import Patch, select_all
+from diffbiot.macro.probes import as_points, element_means, interpolation_at, locate_in
+from diffbiot.macro.state import State
+from diffbiot.macro.steady import solve_steady
+from diffbiot.solvers.guard import one_or_raise
+
+
+def guarded(result: Any, outcome: Array) -> Any:
+    """The result, or the error that the outcome names."""
+    one = one_or_raise(outcome, FAILURES)
+    is_known = not isinstance(one, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+    return result if is_known else jax.tree.map(lambda array: array * one, result)
+
+
+class Part:
+    """Biot's equations on a mesh, with quadratic displacements and linear pressures.
+
+    The set-up is done once. `steady` and `transient` are then pure functions of the coefficients,
+    for `jit`, `grad`, `jvp` and `vmap`. Any consistent units serve.
+
+    Args:
+        points: Coordinates. Those that no element uses are dropped.
+        elements: Rows of 4, 10, 8, 20 or 27 point numbers, from 0 and in VTK's order.
+        regions: A whole number for each element; by default 1.
+        patches: The conditions on the surface, by name.
+        groups: Surface groups by name, each a row of points for each face, or a set of points.
+        names: Region numbers by name.
+        viscosity: The fluid's.
+        cell_size: The physical length of one unit of the cell's coordinates, which is the edge of
+            a built-in cell. The mobility is permeability × cell_size² / viscosity.
+        body_force: On unit volume of solid and fluid together; a vector, or a dict by region.
+        fluid_force: On unit volume of fluid, as in Darcy's law; likewise.
+        tolerance: The relative error of each solve, in energy.
+        max_iterations: Of each solve.
+
+    Example:
+        >>> ends = {"xmin": Patch(displacement=0, pressure=1), "xmax": Patch(pressure=0)}
+        >>> Part.box((4, 1, 1), (8, 2, 2), patches=ends).steady(biot).flux["xmax"]
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        elements: ArrayLike,
+        regions: ArrayLike | None = None,
+        *,
+        patches: Mapping[str, Patch],
+        groups: Mapping[str, ArrayLike] | None = None,
+        names: Mapping[str, int] | None = None,
+        viscosity: float = 1.0,
+        cell_size: float = 1.0,
+        body_force: Any = None,
+        fluid_force: Any = None,
+        tolerance: float = 1e-10,
+        max_iterations: int = 5000,
+    ) -> None:
+        require_double_precision()
+        self._mesh = mesh = PartMesh(points, elements, regions, groups or {})
+        self._selections = select_all(mesh, patches)
+        self.points, self.elements, self.regions = mesh.points, mesh.elements, mesh.regions
+        self.centres, self.volumes, self.patches = mesh.centres, mesh.volumes, dict(patches)
+        self.names = {str(name): int(n) for name, n in (names or {}).items() if n in mesh.regions}
+        areas = np.linalg.norm(mesh.surface.areas(mesh.points, mesh.elements), axis=-1).sum(axis=1)
+        self.areas = {name: float(areas[chosen].sum()) for name, chosen in self._selections.items()}
+        numbers = {"viscosity": viscosity, "cell_size": cell_size}
+        numbers |= {"tolerance": tolerance, "max_iterations": max_iterations}
+        forces = {"body_force": body_force, "fluid_force": fluid_force}
+        self._model = build_model(mesh, patches, self._selections, self.names, forces, numbers)
+        self.viscosity, self.cell_size = float(viscosity), float(cell_size)
+
+    @classmethod
+    def box(
+        cls,
+        size: ArrayLike,
+        divisions: ArrayLike,
+        *,
+        origin: ArrayLike = (0, 0, 0),
+        regions: ArrayLike | Callable[[np.ndarray], ArrayLike] | None = None,
+        **options: Any,
+    ) -> "Part":
+        """A box of equal hexahedra, whose sides are the groups `xmin`, `xmax`, … `zmax`.
+
+        Elements are numbered with z running fastest. `regions` may be a function of their centres.
+        The other options are `Part`'s.
+        """
+        points, elements, sides = box_mesh(size, divisions, origin)
+        numbers = regions(points[elements].mean(axis=1)) if callable(regions) else regions
+        return cls(points, elements, numbers, groups=sides, **options)
+
+    def steady(self, biot: Coefficients) -> State:
+        """The state in which the flow no longer changes.
+
+        `biot` is one `Biot`, a dict of them by region, or a batch with an entry for each element.
+        """
+        self._check_drained()
+        return guarded(*solve_steady(self._model, self._medium(biot), tuple(self.patches)))
+
+    def locate(self, points: ArrayLike) -> Int[np.ndarray, "*point"]:
+        """The element that holds each point, or -1 for a point outside the part."""
+        points = as_points(points)
+        return locate_in(self._mesh, points.reshape(-1, 3)).reshape(points.shape[:-1])
+
+    def faces(self, patch: str) -> Int[np.ndarray, "face corner"]:
+        """The corners of a patch's faces, anticlockwise from outside, as numbers of `points`."""
+        if patch not in self.patches:
+            raise InputError(f"The part has no patch {patch!r}. It has {list(self.patches)}.")
+        return self._mesh.surface_corners[self._selections[patch]]
+
+    def probe(
+        self, state: State, points: ArrayLike
+    ) -> tuple[Float[Array, "*time_and_point"], Float[Array, "*time_and_point 3"]]:
+        """The pressure and the displacement at one point or at several."""
+        points = as_points(points)
+        nodes, shapes = interpolation_at(self._mesh, points.reshape(-1, 3))
+        values = jnp.einsum("...pak,pa->...pk", state._nodal[..., nodes, :], shapes)
+        values = values.reshape(*values.shape[:-2], *points.shape[:-1], 4)
+        return values[..., 3], values[..., :3]
+
+    def stress(self, state: State, biot: Coefficients) -> Float[Array, "*time element 3 3"]:
+        """The mean total stress A:e − B p in each element."""
+        return element_means(self._model, self._medium(biot), state._nodal)[0]
+
+    def darcy_flux(self, state: State, biot: Coefficients) -> Float[Array, "*time element 3"]:
+        """The mean of Darcy's velocity in each element."""
+        return element_means(self._model, self._medium(biot), state._nodal)[1]
+
+    def __repr__(self) -> str:
+        elements = f"{len(self.elements)} × {self._mesh.element.name}"
+        return f"Part({elements}, patches={list(self.patches)})"
+
+    def _medium(self, biot: Coefficients) -> Medium:
+        return as_medium(biot, self.regions, self.names)
+
+    def _check_drained(self) -> None:
+        pieces = np.asarray(self._model.pieces)
+        is_sealed = ~np.isin(pieces, pieces[np.asarray(self._model.drains.is_open)])
+        if is_sealed.any():
+            piece = self._mesh.vertex_points[pieces == pieces[is_sealed][0]]
+            where = "" if is_sealed.all() else f" on the separate piece near {place(piece)}"
+            raise InputError(
+                f"The steady flow has no pressure set{where}, so its level is unknown. Give a "
+                "patch a pressure (0 for a free drain), or run a transient."
+            )
