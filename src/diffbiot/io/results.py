@@ -1,4 +1,4 @@
-"""A `Result` as a folder of plain files."""
+"""The result of an optimization as a folder of plain files."""
 
 import csv
 import json
@@ -7,6 +7,7 @@ from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from diffbiot.fem.precision import require_double_precision
 from diffbiot.io.coefficients import from_record, json_text, plain, to_record
 from diffbiot.io.files import PathLike, plain_bytes, writing
 from diffbiot.io.read_mesh import read_cell
+from diffbiot.io.twoscale import results as of_part
 from diffbiot.io.write_mesh import write_cell
 from diffbiot.optimize.result import ConstraintResult, Evaluation, Result
+from diffbiot.twoscale.result import PartEvaluation, PartResult
 
 FORMAT_VERSION = 1
 RECORD = "result.json"
@@ -25,38 +28,49 @@ _HISTORY = "history.csv"
 _CELLS = {"cell": "cell.vtu", "initial_cell": "initial_cell.vtu"}
 _COEFFICIENTS = ("coefficients", "initial_coefficients", "verified", "initial_verified")
 FILES = (RECORD, _HISTORY, *_CELLS.values())
+PART_FILES = (RECORD, _HISTORY, *of_part.FILES)
 
 
-def save_result(result: Result, folder: PathLike, *, overwrite: bool = False) -> None:
-    """Write `result.json`, `history.csv` and the final and initial cells, for `load_result`.
+def save_result(result: Result | PartResult, folder: PathLike, *, overwrite: bool = False) -> None:
+    """Write `result.json`, `history.csv` and the result's meshes, for `load_result`.
 
     Args:
-        result: From `optimize_cell`.
+        result: From `optimize_cell` or `optimize_part`.
         folder: It is created if it is missing.
         overwrite: Replace files of those names; otherwise they are an error.
     """
-    if not isinstance(result, Result):
+    if not isinstance(result, Result | PartResult):
         raise InputError(f"Expected a Result, and then a folder, not {result!r}.")
-    folder = Path(folder).expanduser()
-    if not overwrite and (taken := [name for name in FILES if (folder / name).exists()]):
+    folder, is_cell = Path(folder).expanduser(), isinstance(result, Result)
+    taken = [file for name in (FILES if is_cell else PART_FILES) for file in folder.glob(name)]
+    if taken and not overwrite:
         raise InputError(
-            f"{folder} already holds {taken[0]}. Choose another folder, or pass overwrite=True."
+            f"{folder} already holds {taken[0].name}. Choose another folder, or pass "
+            "overwrite=True."
         )
-    text = json_text(_record(result))
-    if (folder / RECORD).exists():
-        (folder / RECORD).unlink()
-    for name, file in _CELLS.items():
-        write_cell(getattr(result, name), folder / file)
+    versions = {"format_version": FORMAT_VERSION, "diffbiot_version": version("diffbiot")}
+    text = json_text(versions | (_record(result) if is_cell else of_part.record_of(result)))
+    for file in taken if not is_cell else folder.glob(RECORD):
+        file.unlink()
+    if is_cell:
+        for name, file in _CELLS.items():
+            write_cell(getattr(result, name), folder / file)
+    else:
+        of_part.write_files(result, folder)
     with writing(folder / _HISTORY) as path, path.open("w", newline="") as table:
         rows = csv.writer(table)
-        rows.writerow(["evaluation", *Evaluation._fields])
+        rows.writerow(["evaluation", *(Evaluation if is_cell else PartEvaluation)._fields])
         for number, evaluation in enumerate(plain(result.history), start=1):
             rows.writerow([number, *(int(x) if isinstance(x, bool) else x for x in evaluation)])
     write_text(folder / RECORD, text + "\n")
 
 
-def load_result(folder: PathLike) -> Result:
-    """Read what `diffbiot optimize` or `save_result` wrote in a folder."""
+def load_result(folder: PathLike) -> Result | PartResult:
+    """Read what `diffbiot optimize`, `diffbiot twoscale` or `save_result` wrote.
+
+    Args:
+        folder: The folder, or its `result.json`.
+    """
     require_double_precision()
     folder = Path(folder).expanduser()
     folder = folder.parent if folder.name == RECORD and not folder.is_dir() else folder
@@ -66,10 +80,13 @@ def load_result(folder: PathLike) -> Result:
             "short there, continue it with --resume."
         )
     record = read_json(folder / RECORD, FORMAT_VERSION)
-    cells = {name: read_cell(folder / file) for name, file in _CELLS.items()}
     try:
-        return _result(record, cells)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        return (of_part.read_result if record.get("kind") == of_part.KIND else _result)(
+            record, folder
+        )
+    except InputError:
+        raise
+    except (AttributeError, BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{folder / RECORD} is damaged, or not the result of an optimization ({error!r})."
         ) from error
@@ -101,8 +118,6 @@ def _record(result: Result) -> dict[str, Any]:
     own |= {name: own[name] and to_record(own[name]) for name in _COEFFICIENTS}
     own |= {name: [row._asdict() for row in own[name]] for name in ("constraints", "history")}
     return {
-        "format_version": FORMAT_VERSION,
-        "diffbiot_version": version("diffbiot"),
         "converged": result.converged,
         "evaluations": result.evaluations,
         "seconds_per_evaluation": result.seconds_per_evaluation,
@@ -110,7 +125,7 @@ def _record(result: Result) -> dict[str, Any]:
     } | own
 
 
-def _result(record: dict[str, Any], cells: dict[str, Any]) -> Result:
+def _result(record: dict[str, Any], folder: Path) -> Result:
     def with_nan(row: dict[str, Any], *keys: str) -> dict[str, Any]:
         return row | {key: math.nan for key in keys if row[key] is None}
 
@@ -124,4 +139,4 @@ def _result(record: dict[str, Any], cells: dict[str, Any]) -> Result:
         for row in own["constraints"]
     )
     own["warnings"] = tuple(own["warnings"])
-    return Result(**own | cells)
+    return Result(**own | {name: read_cell(folder / file) for name, file in _CELLS.items()})

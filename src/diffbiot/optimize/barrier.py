@@ -12,27 +12,19 @@ its floor lets a channel narrow about fourteenfold, which cuts the flow 40,000 t
 a floor costs the square of the shortfall, and no design under a quarter of one is evaluated.
 """
 
-from functools import cache
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffbiot.fem.elements import ELEMENT_OF_SIZE, Element
-from diffbiot.geometry.bernstein import jacobian_basis
-from diffbiot.geometry.distortion import sampled_jacobians
+from diffbiot.fem.elements import ELEMENT_OF_SIZE
+from diffbiot.geometry.distortion import jacobian_bounds
 from diffbiot.geometry.spline_box import SplineBox, displacements
 
 _UPRIGHT_FLOOR = 0.05
 _EVEN_FLOOR = 0.15
 _ROWS_AT_ONCE = 64
-
-
-@cache
-def _bounding_matrix(element: Element) -> np.ndarray:
-    return jacobian_basis(element).bounding_matrix(1 if element.is_simplex else 0)
 
 
 class Barrier(eqx.Module):
@@ -51,7 +43,7 @@ class Barrier(eqx.Module):
         fractions = np.asarray(box.cell.points) @ np.linalg.inv(lattice)
         slopes = element.of_order(1).gradients(element.corners.mean(axis=0)[None])[0]
         slopes = np.pad(slopes, [(0, 0), (0, element.size - len(element.corners))])
-        bounds = sampled_jacobians(element, fractions[elements]) @ _bounding_matrix(element)
+        bounds = jacobian_bounds(fractions[elements])
         means = bounds.mean(axis=1)
         health = bounds / means[:, None]
         # An element that starts out poor may lose half of what it has.
@@ -66,6 +58,10 @@ class Barrier(eqx.Module):
     def margins(self, design: np.ndarray) -> Float[np.ndarray, " row"]:
         return np.asarray(_all_margins(self, design)).ravel()
 
+    def margins_at(self, fractions: Float[np.ndarray, "point 3"]) -> Float[np.ndarray, " row"]:
+        """With the cell's points anywhere, as in a graded structure."""
+        return np.asarray(_margins_at(self, fractions)).ravel()
+
     def slopes(
         self, design: np.ndarray, rows: Int[np.ndarray, " row"]
     ) -> Float[np.ndarray, "row variable"]:
@@ -75,8 +71,7 @@ class Barrier(eqx.Module):
         return np.concatenate([np.empty((0, len(design))), *parts])[: len(rows)]
 
     def _margins(self, nodes: Array, which: Array | slice) -> Float[Array, "element bound"]:
-        element = ELEMENT_OF_SIZE[nodes.shape[1]]
-        bounds = sampled_jacobians(element, nodes) @ _bounding_matrix(element)
+        bounds = jacobian_bounds(nodes)
         edges = self.mean_gradients[which] @ nodes  # row i is F e_i
         faces = jnp.cross(jnp.roll(edges, -1, axis=1), jnp.roll(edges, -2, axis=1))
         squares = jnp.sum(edges**2, axis=-1)
@@ -91,8 +86,12 @@ class Barrier(eqx.Module):
 
 @jax.jit
 def _all_margins(barrier: Barrier, design: Array) -> Array:
-    points = barrier.fractions + displacements(barrier.box, design)
-    return barrier._margins(points[barrier.elements], slice(None))
+    return _margins_at(barrier, barrier.fractions + displacements(barrier.box, design))
+
+
+@jax.jit
+def _margins_at(barrier: Barrier, fractions: Array) -> Array:
+    return barrier._margins(fractions[barrier.elements], slice(None))
 
 
 @jax.jit

@@ -29,13 +29,7 @@ class Options:
     seed: int
 
     def __post_init__(self) -> None:
-        for name, least in (("max_evaluations", 1), ("seed", 0)):
-            value = getattr(self, name)
-            if not isinstance(value, int | np.integer) or value < least:
-                raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
-        known_value(self.tolerance, "tolerance")
-        if self.tolerance <= 0:
-            raise InputError(f"tolerance must be positive, not {self.tolerance:g}.")
+        check_budget(self.max_evaluations, self.tolerance, self.seed)
         if self.gradients not in _SOLVES:
             raise InputError(f"gradients must be automatic or formulas, not {self.gradients!r}.")
         if not isinstance(self.inner, optax.GradientTransformation):
@@ -46,6 +40,15 @@ class Options:
     @property
     def solve(self) -> Any:
         return _SOLVES[self.gradients]
+
+
+def check_budget(max_evaluations: int, tolerance: float, seed: int) -> None:
+    for name, value, least in (("max_evaluations", max_evaluations, 1), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    known_value(tolerance, "tolerance")
+    if tolerance <= 0:
+        raise InputError(f"tolerance must be positive, not {tolerance:g}.")
 
 
 def check_box(box: SplineBox) -> None:

@@ -1,0 +1,1 @@
+"""The files and the progress of a two-scale design."""

@@ -1,0 +1,91 @@
+"""A `PartResult` as a folder of plain files."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+import meshio
+import numpy as np
+
+from diffbiot.errors import InputError
+from diffbiot.fem.elements import ELEMENT_OF_SIZE
+from diffbiot.homogenize.biot import Biot
+from diffbiot.io.files import existing, writing
+from diffbiot.io.read_mesh import read_cell
+from diffbiot.io.write_mesh import write_cell
+from diffbiot.twoscale.result import PartEvaluation, PartResult, Stage
+from diffbiot.twoscale.structure import Structure
+
+KIND = "twoscale"
+STRUCTURE = "structure.vtu"
+_UNIFORM = "uniform_cell.vtu"
+_COEFFICIENTS = "coefficients.npz"
+FILES = (STRUCTURE, _UNIFORM, _COEFFICIENTS, "cells/subdomain_[0-9][0-9][0-9].vtu")
+_COPIED = ("target_flux", "solid_pieces", "fluid_connected")
+
+
+def write_files(result: PartResult, folder: Path) -> None:
+    write_cell(result.uniform_cell, folder / _UNIFORM)
+    for subdomain, cell in enumerate(result.cells):
+        write_cell(cell, _cell_file(folder, subdomain))
+    with writing(folder / _COEFFICIENTS) as path:
+        np.savez_compressed(path, **vars(result.coefficients))
+    if structure := result.structure:
+        block = meshio.CellBlock(
+            ELEMENT_OF_SIZE[structure.elements.shape[1]].name, structure.elements
+        )
+        regions: Any = {"region": [structure.regions.astype(np.int32)]}
+        with writing(folder / STRUCTURE) as path:
+            meshio.vtu.write(path, meshio.Mesh(structure.points, [block], cell_data=regions))
+
+
+def record_of(result: PartResult) -> dict[str, Any]:
+    figures = ("compliance", "flux", "uniform_compliance", "outcome", "feasible", *_COPIED)
+    return {
+        "kind": KIND,
+        **{name: getattr(result, name) for name in figures},
+        "initial_compliance": result.stages[0].compliance,
+        "initial_flux": result.stages[0].flux,
+        "multiplier": result.stages[-1].multiplier,
+        "converged": result.outcome == "converged",
+        "evaluations": len(result.history),
+        "has_structure": result.structure is not None,
+        "warnings": result.warnings,
+        "stages": [stage._asdict() for stage in result.stages],
+        "history": [evaluation._asdict() for evaluation in result.history],
+        "subdomains": result.subdomains,
+        "designs": result.designs,
+    }
+
+
+def read_result(record: dict[str, Any], folder: Path) -> PartResult:
+    designs, uniform = np.array(record["designs"], dtype=float), read_cell(folder / _UNIFORM)
+    with np.load(existing(folder / _COEFFICIENTS), allow_pickle=False) as arrays:
+        coefficients = Biot(**jax.device_put(dict(arrays)))
+    history = [{k: math.nan if v is None else v for k, v in r.items()} for r in record["history"]]
+    return PartResult(
+        **{name: record[name] for name in _COPIED},
+        stages=tuple(Stage(**stage) for stage in record["stages"]),
+        subdomains=np.array(record["subdomains"], dtype=int),
+        designs=designs,
+        cells=tuple(read_cell(_cell_file(folder, number)) for number in range(len(designs))),
+        uniform_cell=uniform,
+        coefficients=coefficients,
+        structure=_structure(folder, uniform.fluid) if record["has_structure"] else None,
+        history=tuple(PartEvaluation(**row) for row in history),
+        warnings=tuple(record["warnings"]),
+    )
+
+
+def _cell_file(folder: Path, subdomain: int) -> Path:
+    return folder / "cells" / f"subdomain_{subdomain:03}.vtu"
+
+
+def _structure(folder: Path, fluid: tuple[int, ...]) -> Structure:
+    path = existing(folder / STRUCTURE)
+    try:
+        mesh = meshio.vtu.read(path)
+    except Exception as error:  # XML, zlib and meshio each have their own
+        raise InputError(f"{path} is damaged ({error!r}).") from error
+    return Structure(mesh.points, mesh.cells[0].data, np.array(mesh.cell_data["region"][0]), fluid)

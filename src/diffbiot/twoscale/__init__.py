@@ -1,0 +1,1 @@
+"""The design of a whole part, with a cell of its own in each subdomain."""

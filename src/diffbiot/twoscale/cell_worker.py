@@ -1,0 +1,94 @@
+"""What is done for one cell at a time, here or on another machine.
+
+Every method is a pure function of its arguments, to the last digit, so a result does not depend
+on which worker gave it, or on whether the run was resumed.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from diffbiot.geometry.spline_box import SplineBox
+from diffbiot.homogenize.homogenizer import Homogenizer
+from diffbiot.optimize.evaluator import linearize, pack
+from diffbiot.optimize.finer import FinerHomogenizer
+from diffbiot.optimize.model import Model, Pairs, curvature, trust_step
+from diffbiot.optimize.qp import Rows, Vector
+from diffbiot.optimize.region import Proposal, Region
+
+_TOLERANCE = np.float64(1e-5)  # of the gradients; the values are good to 1e-9
+_STIFF = 100.0
+"""A curvature so high that a step changes the flux and little else."""
+
+
+class Linearized(NamedTuple):
+    coefficients: Float[np.ndarray, " coefficient"]
+    jacobian: Float[np.ndarray, "coefficient variable"]
+    status: int
+
+
+class LocalStep(NamedTuple):
+    step: Vector
+    image: Vector
+    """The model's Hessian times the step."""
+    proposal: Proposal
+
+
+class CellWorker:
+    def __init__(
+        self,
+        homogenize: Homogenizer,
+        box: SplineBox,
+        keep_volume: bool,
+        held: Bool[np.ndarray, " variable"] | None,
+    ) -> None:
+        self._homogenize, self._box, self._limits = homogenize, box, (keep_volume, held)
+        self._warm_starts: dict[int, tuple[bytes, Any]] = {}
+
+    def linearize(self, sample: int, trail: Float[np.ndarray, "design variable"]) -> Linearized:
+        """At the last design of a trail, along which each solve starts from the one before.
+
+        A worker that has not kept the start for this sample walks the trail again.
+        """
+        walked, state = self._warm_starts.get(sample, (b"", None))
+        first = len(trail) - 1
+        if not first or walked != trail[:-1].tobytes():
+            first, state = 0, self._homogenize.cold_start()
+        found = []
+        for design in trail[first:]:
+            *found, state = linearize(
+                Homogenizer.solve, self._homogenize, self._box, design, state, _TOLERANCE
+            )
+        self._warm_starts[sample] = (trail.tobytes(), state)
+        return Linearized(np.asarray(found[0]), np.asarray(found[1]), int(found[2]))
+
+    def on_finer_mesh(self, design: Vector) -> Float[np.ndarray, " coefficient"]:
+        return np.asarray(pack(self._finer(self._box(design))))
+
+    def step(
+        self,
+        design: Vector,
+        gradient: Vector,
+        memory: tuple[Pairs, Pairs] | None,
+        guess: Proposal,
+        radius: float,
+    ) -> LocalStep:
+        """Minimize a local model within the move limit. `memory` gives the curvature."""
+        region = self._region
+        if memory is None:
+            hessian = _STIFF * region.metric
+        else:
+            hessian = curvature(*memory, np.empty((0, len(design))), region)
+        model = Model(design, gradient, hessian, Rows.none(len(design)))
+        trial = trust_step(model, region, radius, guess)
+        return LocalStep(trial.end - design, hessian @ (trial.end - design), trial.proposal)
+
+    @cached_property
+    def _region(self) -> Region:
+        return Region(self._box, *self._limits)
+
+    @cached_property
+    def _finer(self) -> FinerHomogenizer:
+        return FinerHomogenizer(self._homogenize, self._box.cell)

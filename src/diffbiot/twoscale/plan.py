@@ -1,0 +1,99 @@
+"""A two-scale problem, checked, and laid out over its part."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from diffbiot.errors import InputError
+from diffbiot.geometry.spline_box import SplineBox
+from diffbiot.homogenize.homogenizer import Homogenizer, check_refined_fits
+from diffbiot.homogenize.materials import known_value
+from diffbiot.macro.part import Part
+from diffbiot.optimize.options import check_box, check_budget
+from diffbiot.optimize.region import Region
+from diffbiot.twoscale.structure import Tiling, tiling_variables
+from diffbiot.twoscale.subdomains import Blocks, Sampling, check_count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """See `optimize_part`."""
+
+    outlet: str
+    subdomains: Any
+    flux: float | None = None
+    flux_ratio: float = 1.0
+    """To the initial flux, if `flux` is None."""
+    join: bool = True
+    max_evaluations: int = 100
+    tolerance: float = 2e-4
+    verify: bool = True
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_budget(self.max_evaluations, self.tolerance, self.seed)
+        if self.flux is not None and not known_value(self.flux, "flux"):
+            raise InputError("The flux must not be zero: a pore can narrow, but it cannot close.")
+
+    def target(self, initial: float) -> float:
+        target = self.flux_ratio * initial if self.flux is None else float(self.flux)
+        if target * initial <= 0:
+            raise InputError(
+                f"At first {initial:.4g} flows out through {self.outlet!r}, and no shape can turn "
+                f"that into {target:.4g}. Outflow is positive: check the sign, and the pressures."
+            )
+        return target
+
+
+class Plan:
+    """The subdomains, the designs that each may have, and what each stage homogenizes."""
+
+    def __init__(self, part: Part, homogenize: Homogenizer, box: SplineBox, goal: Goal) -> None:
+        if not isinstance(part, Part) or not isinstance(homogenize, Homogenizer):
+            raise InputError(
+                "optimize_part takes a Part, a Homogenizer and a SplineBox, in that order."
+            )
+        check_box(box)
+        check_outlet(part, goal.outlet)
+        if goal.verify:
+            check_refined_fits(homogenize)
+        self.part, self.homogenize, self.goal = part, homogenize, goal
+        self.subdomains, blocks = _divided(part, goal)
+        self.shares = np.bincount(self.subdomains, part.volumes) / part.volumes.sum()
+        self.samplings = [Sampling.constant_on(n) for n in (0 * self.subdomains, self.subdomains)]
+        self.tiling, self.limits = None, (True, None)
+        if blocks and goal.join:
+            self.tiling = Tiling(box, blocks, part.cell_size, lambda at: part.locate(at) >= 0)
+            self.samplings.append(blocks.graded(part.centres, part.volumes, self.tiling.counts))
+            self.limits = (False, tiling_variables(box))
+        self.region = Region(box, *self.limits)
+        self.flawed = None
+        if self.tiling and self.tiling.tiles is not None:
+            self.flawed = partial(self.tiling.flawed, self.region.barrier)
+
+
+def check_outlet(part: Part, outlet: str) -> None:
+    drains = [name for name, patch in part.patches.items() if patch.pressure is not None]
+    if outlet not in drains:
+        known = ", ".join(map(repr, drains)) or "none"
+        raise InputError(
+            f"The outlet must be a patch with a pressure, not {outlet!r}. The part has: {known}."
+        )
+
+
+def _divided(part: Part, goal: Goal) -> tuple[np.ndarray, Blocks | None]:
+    """The subdomain of each element."""
+    if not (isinstance(goal.subdomains, str) and goal.subdomains in ("regions", "elements")):
+        blocks = Blocks.of(part.points, part.centres, goal.subdomains)
+        return blocks.subdomains(part.centres), blocks
+    if goal.join:
+        raise InputError(
+            f"A graded structure is interpolated between blocks, not {goal.subdomains}. Give the "
+            "number of subdomains along x, y and z, or set join to false."
+        )
+    labels = part.regions if goal.subdomains == "regions" else np.arange(len(part.regions))
+    distinct, labels = np.unique(labels, return_inverse=True)
+    check_count(len(distinct))
+    return labels, None

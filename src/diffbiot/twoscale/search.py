@@ -1,0 +1,213 @@
+"""The course of a part's design: one cell everywhere, a cell for each subdomain, then graded."""
+
+from collections.abc import Iterator
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from diffbiot.errors import InputError
+from diffbiot.twoscale.descent import Descent, Iterate, Scaled
+from diffbiot.twoscale.plan import Plan
+from diffbiot.twoscale.response import Responder, Response
+from diffbiot.twoscale.result import FLUX_TOLERANCE, OUTCOMES
+from diffbiot.twoscale.step import Designs
+
+_NUDGE = 0.01  # breaks a symmetry that could hold the search at a saddle point
+_TRAIL = 10  # evaluations between cold starts, which bounds the cost of a lost warm start
+_WINDOW = 5  # accepted steps, over which progress is judged
+_HOPELESS_MULTIPLIER = 1e3
+_RESTORING_STEPS = 6
+_RESTORED_TO = FLUX_TOLERANCE / 5
+_CORRECTIONS = 3
+
+
+class State(NamedTuple):
+    """All that a checkpoint holds. Every leaf is an array or a number."""
+
+    stage: int
+    centre: Response
+    """Of the current designs: the last that were accepted."""
+    iterate: Iterate
+    trail: Float[np.ndarray, "evaluation design variable"]
+    """The designs that were evaluated since the last cold start."""
+    gap: float
+    """The flux on the finer mesh over that on the cell's own, when last measured."""
+    history: Float[np.ndarray, "evaluation 6"]
+    """The fields of `PartEvaluation`."""
+    figures: Float[np.ndarray, "stage 6"]
+    """Of the stages that have ended: the outcome's number, Λ, then both meshes' `values`."""
+    designs: Float[np.ndarray, "stage subdomain variable"]
+    """Of the stages that have ended."""
+
+
+class Search:
+    """Building one evaluates the initial design, and gives the first `state`."""
+
+    def __init__(self, plan: Plan, crew: Any) -> None:
+        self._clock, self.plan, self._crew = perf_counter(), plan, crew
+        self.responder, region = Responder(plan, crew), plan.region
+        start = np.zeros((1, region.box.size))
+        self.initial = self.responder.first(start)
+        self.target = plan.goal.target(self.initial.values[1])
+        # On this scale, nearly a logarithm's, a flux that goes with a radius⁴ is nearly linear.
+        self._knee = 0.1 * min(abs(self.target), abs(self.initial.values[1]))
+        self._sizes = np.ones(2)
+        slopes = self._scaled(self.initial, 1.0).slopes[:, 0]
+        self._sizes = np.linalg.norm(slopes @ region.whitening, axis=1)
+        if not self._sizes[0] > 1e-12 * abs(self.initial.values[0]):
+            raise InputError(
+                "The compliance does not depend on the cells' shapes, so there is nothing to "
+                "minimize. Load the part with a traction or a body force."
+            )
+
+        state = State(
+            stage=0,
+            centre=self.initial,
+            iterate=self._descent(0).start(start, 0.0),
+            trail=start[None][:0],
+            gap=1.0,
+            history=np.empty((0, 6)),
+            figures=np.empty((0, 6)),
+            designs=np.empty((0, len(plan.shares), region.box.size)),
+        )
+        iterate = self._descent(0).propose(state.iterate, self._scaled(self.initial, 1.0))
+        rng = np.random.default_rng(plan.goal.seed)
+        noise = region.whitening @ rng.normal(size=region.whitening.shape[1])
+        nudged = region.advance(start[0], iterate.trial[0] + _NUDGE * noise / region.length(noise))
+        state = state._replace(iterate=iterate._replace(trial=nudged[None]))
+        self.state = self._recorded(state, self.initial, accepted=True)
+
+    def run(self, state: State) -> Iterator[tuple[State, bool]]:
+        """The state after each evaluation, and whether a run may be resumed from it.
+
+        It may not while a stage closes: with a larger budget, that stage would have gone on.
+        """
+        while True:
+            yield state, True
+            for state in self._descended(state):  # noqa: B020
+                yield state, True
+            for state in self._closed(state):  # noqa: B020
+                yield state, False
+            if state.stage == len(self.plan.samplings) - 1:
+                return
+            state = self._advanced(state)
+
+    def _descended(self, state: State) -> Iterator[State]:
+        descent = self._descent(state.stage)
+        while not self._ending(state):
+            trial, state = self._evaluated(state, state.iterate.trial)
+            iterate, accepted = state.iterate, False
+            if trial is None:
+                iterate = descent.retreat(iterate, state.centre.designs)
+            else:
+                pair = (self._scaled(response, state.gap) for response in (state.centre, trial))
+                iterate, accepted = descent.judge(iterate, *pair)
+                state = state._replace(centre=trial) if accepted else state
+            iterate = descent.propose(iterate, self._scaled(state.centre, state.gap))
+            state = self._recorded(state._replace(iterate=iterate), trial, accepted)
+            yield state
+
+    def _closed(self, state: State) -> Iterator[State]:
+        """End a stage: meet the flux, on the finer mesh too. The last state has its figures."""
+        outcome, fine = self._ending(state), np.full(2, np.nan)
+        for _ in range(_CORRECTIONS):
+            for state in self._restored(state):  # noqa: B020
+                yield state
+            if not self.plan.goal.verify:
+                break
+            was_met = self._miss(state) <= _RESTORED_TO
+            fine = self.responder.on_finer_mesh(state.stage, state.centre.designs)
+            state = state._replace(gap=float(fine[1] / state.centre.values[1]))
+            self._clock = perf_counter()
+            if self._miss(state) <= FLUX_TOLERANCE or not was_met:
+                break
+        outcome = "infeasible" if self._miss(state) > FLUX_TOLERANCE else outcome
+        figures = [OUTCOMES.index(outcome), self.multiplier(state), *state.centre.values, *fine]
+        designs = np.broadcast_to(state.centre.designs, state.designs.shape[1:])
+        yield state._replace(
+            figures=np.vstack([state.figures, figures]),
+            designs=np.concatenate([state.designs, designs[None]]),
+        )
+
+    def _advanced(self, state: State) -> State:
+        """Begin the next stage at the designs with which this one closed."""
+        stage, designs, descent = state.stage + 1, state.designs[-1], self._descent(1)
+        is_feasible = OUTCOMES[int(state.figures[-1, 0])] != "infeasible"
+        iterate = descent.start(designs, state.iterate.multiplier * is_feasible)
+        if stage > 1:  # the same variables, and much the same curvature
+            iterate = iterate._replace(steps=state.iterate.steps, changes=state.iterate.changes)
+        state, centre = state._replace(stage=stage, trail=designs[None][:0]), None
+        for share in (0.0, 0.25, 0.5, 1.0):  # between two valid meshes may lie one that is not
+            centre, state = self._evaluated(state, designs + share * (state.designs[0] - designs))
+            if centre is not None:
+                break
+        assert centre is not None, "the uniform design has been solved before"
+        iterate = descent.propose(iterate, self._scaled(centre, state.gap))
+        return self._recorded(state._replace(centre=centre, iterate=iterate), centre, accepted=True)
+
+    def multiplier(self, state: State) -> float:
+        """Λ, in units of compliance per flux."""
+        slope = 1 / np.hypot(state.gap * state.centre.values[1], self._knee)
+        return float(state.iterate.multiplier * self._sizes[0] / self._sizes[1] * slope)
+
+    def _ending(self, state: State) -> str | None:
+        history = state.history[state.history[:, 0] == state.stage]
+        compliances, fluxes = history[history[:, 4] > 0][-_WINDOW - 1 :, 1:3].T
+        if len(compliances) > _WINDOW:
+            misses = self._misses(state.gap * fluxes)
+            lagrangians = compliances + self._sizes[0] * state.iterate.multiplier * misses
+            size = max(abs(compliances[-1]), 0.1 * self._sizes[0])
+            if np.ptp(lagrangians) <= self.plan.goal.tolerance * size and self._miss(state) < 0.01:
+                return "converged"
+            is_hopeless = abs(state.iterate.multiplier) > _HOPELESS_MULTIPLIER
+            if is_hopeless and np.ptp(misses) < 0.01 * abs(misses[-1]):
+                return "stalled"
+        if state.iterate.radius < 1e-6:
+            return "stalled"
+        return "max_evaluations" if len(history) >= self.plan.goal.max_evaluations else None
+
+    def _restored(self, state: State) -> Iterator[State]:
+        descent = self._descent(state.stage)
+        for _ in range(_RESTORING_STEPS):
+            if self._miss(state) <= _RESTORED_TO:
+                return
+            iterate = descent.restore(state.iterate, self._scaled(state.centre, state.gap))
+            trial, state = self._evaluated(state, iterate.trial)
+            accepted = bool(trial and self._miss(state._replace(centre=trial)) < self._miss(state))
+            if accepted:
+                state = state._replace(centre=trial)
+            else:
+                state = state._replace(iterate=descent.retreat(iterate, state.centre.designs))
+            state = self._recorded(state, trial, accepted)
+            yield state
+
+    def _evaluated(self, state: State, designs: Designs) -> tuple[Response | None, State]:
+        trail = np.concatenate([state.trail[: len(state.trail) % _TRAIL], designs[None]])
+        return self.responder(state.stage, trail), state._replace(trail=trail)
+
+    def _recorded(self, state: State, response: Response | None, accepted: bool) -> State:
+        values = (np.nan, np.nan) if response is None else response.values
+        started, self._clock = self._clock, perf_counter()
+        row = [state.stage, *values, self.multiplier(state), accepted, self._clock - started]
+        return state._replace(history=np.vstack([state.history, row]))
+
+    def _descent(self, stage: int) -> Descent:
+        plan = self.plan
+        if stage == 0:
+            return Descent(self._crew, plan.region, np.ones(1), None)
+        return Descent(self._crew, plan.region, plan.shares, plan.flawed)
+
+    def _miss(self, state: State) -> float:
+        return abs(state.gap * state.centre.values[1] / self.target - 1)
+
+    def _misses(self, fluxes: Any) -> Any:
+        miss = np.arcsinh(fluxes / self._knee) - np.arcsinh(self.target / self._knee)
+        return miss / self._sizes[1]
+
+    def _scaled(self, response: Response, gap: float) -> Scaled:
+        compliance, flux = response.values
+        values = np.array([compliance / self._sizes[0], self._misses(gap * flux)])
+        factors = np.array([1, gap / np.hypot(gap * flux, self._knee)]) / self._sizes
+        return Scaled(response.designs, values, factors[:, None, None] * response.slopes)

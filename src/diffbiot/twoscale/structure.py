@@ -1,0 +1,122 @@
+"""The graded structure: copies of the cell, each point moved by the design that holds there.
+
+The control points vary continuously over the part, so neighbouring cells share their face. They
+slide only within the cell's faces, so that the cells go on filling the part.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from diffbiot.errors import InputError
+from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.numbering import number_rows
+from diffbiot.geometry.spline_box import SplineBox, displacements
+from diffbiot.geometry.topology import Topology
+from diffbiot.optimize.barrier import Barrier
+from diffbiot.twoscale.step import Designs
+from diffbiot.twoscale.subdomains import Blocks, Points
+
+MOST_ELEMENTS = 3_000_000
+_LEAST_MARGIN = -0.85  # the grading may use a little of what a cell's own limit leaves
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A conforming mesh of a part's solid and pores, in the part's coordinates."""
+
+    points: Points
+    elements: Int[np.ndarray, "element node"]
+    """In VTK's order."""
+    regions: Int[np.ndarray, " element"]
+    """Those of the cell."""
+    fluid: tuple[int, ...]
+    """The regions that are pores."""
+
+    def __repr__(self) -> str:
+        return f"Structure({len(self.elements):,} elements, fluid={self.fluid})"
+
+
+def as_cell(structure: Structure) -> Cell:
+    """With no periodic pairs, so that what finds surfaces and pieces in a cell serves here too."""
+    count = len(structure.points)
+    unpaired = (np.arange(count), np.zeros((count, 3), dtype=int))
+    topology = Topology(structure.elements, structure.regions, structure.fluid, *unpaired)
+    return Cell(structure.points, np.diag(np.ptp(structure.points, axis=0)), topology)  # pyright: ignore[reportArgumentType]
+
+
+def tiling_variables(box: SplineBox) -> Bool[np.ndarray, " variable"]:
+    """Those that would break the tiling: the lattice's, and those that move a face off its plane."""
+    held = np.ones(box.size, dtype=bool)
+    shifts = box._split(held)[0]
+    shifts[:] = np.moveaxis(np.indices(shifts.shape[:3]), 0, -1) == 0
+    return held
+
+
+class Tiling:
+    """The cells whose centres lie in a part.
+
+    Args:
+        scale: The part's length for a unit length of the cell.
+        contains: Tells which points lie in the part.
+    """
+
+    def __init__(
+        self, box: SplineBox, blocks: Blocks, scale: float, contains: Callable[[Points], np.ndarray]
+    ) -> None:
+        lattice = np.asarray(box.cell.lattice)
+        periods = np.diag(lattice)
+        if box.rotation or np.abs(lattice - np.diag(np.abs(periods))).max() > 1e-9 * periods.max():
+            raise InputError(
+                "Cells join only if their periods run along x, y and z, and they do not rotate. "
+                "Turn off the box's rotation and use such a cell, or set join to false."
+            )
+        self.box, self.blocks, self.periods = box, blocks, scale * periods
+        self.counts = np.maximum(np.round(blocks.extent / self.periods), 1).astype(int)
+        self.element_count = math.prod(self.counts.tolist()) * len(box.cell.elements)
+        self.tiles: Int[np.ndarray, "tile 3"] | None = None
+        """None if they are too many to build."""
+        if self.element_count <= MOST_ELEMENTS:
+            tiles = np.argwhere(np.ones(self.counts))
+            self.tiles = tiles[contains(blocks.corner + (tiles + 0.5) * self.periods)]
+
+    def flawed(self, barrier: Barrier, designs: Designs) -> Bool[np.ndarray, " design"]:
+        """The designs that have a share in a cell with an element close to folding."""
+        flawed, moves = np.zeros(len(designs), dtype=bool), self._moves(designs)
+        # Along an axis with one subdomain, all cells are alike.
+        for tile in np.unique(self.tiles * (self.blocks.counts > 1), axis=0):
+            fractions, owners = self._moved(tile, moves)
+            if not barrier.margins_at(fractions).min() > _LEAST_MARGIN:
+                flawed[owners] = True
+        return flawed
+
+    def structure(self, designs: Designs) -> Structure:
+        assert self.tiles is not None
+        topology, tiles, moves = topology_of(self.box.cell), self.tiles, self._moves(designs)
+        fractions = np.concatenate([tile + self._moved(tile, moves)[0] for tile in tiles])
+        places = (topology.shifts + tiles[:, None]).reshape(-1, 3)
+        numbers = number_rows(np.column_stack([places, np.tile(topology.originals, len(tiles))]))
+        first = np.unique(numbers, return_index=True)[1]
+        return Structure(
+            self.blocks.corner + fractions[first] * self.periods,
+            np.concatenate(numbers.reshape(len(tiles), -1)[:, topology.elements]),
+            np.tile(topology.regions, len(tiles)),
+            topology.fluid,
+        )
+
+    def _moves(self, designs: Designs) -> Float[np.ndarray, "design point 3"]:
+        return np.array([_displacements(self.box, design) for design in designs])
+
+    def _moved(self, tile: np.ndarray, moves: np.ndarray) -> tuple[Points, np.ndarray]:
+        """One cell's points, in fractions of a period, and the designs that move them."""
+        rest = np.asarray(self.box._fractions)
+        weights = self.blocks.weights(self.blocks.corner + (tile + rest) * self.periods)
+        owners = np.unique(weights.indices)
+        return rest + np.einsum("pd,dpi->pi", weights[:, owners].toarray(), moves[owners]), owners
+
+
+_displacements = jax.jit(displacements)

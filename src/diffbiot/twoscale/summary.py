@@ -1,0 +1,100 @@
+"""From the search's last state to a `PartResult`."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from diffbiot.twoscale.result import OUTCOMES, STAGES, PartEvaluation, PartResult, Stage
+from diffbiot.twoscale.search import Search, State
+from diffbiot.twoscale.soundness import examine
+from diffbiot.twoscale.structure import MOST_ELEMENTS
+
+_AGREEMENT = 0.01
+
+
+def summarize(search: Search, state: State, *, is_interrupted: bool = False) -> PartResult:
+    plan, box = search.plan, search.plan.region.box
+    figures = list(state.figures)
+    if is_interrupted:
+        so_far = [search.multiplier(state), *state.centre.values, np.nan, np.nan]
+        figures[state.stage :] = [[OUTCOMES.index("interrupted"), *so_far]]
+    first = search.initial.values.tolist()
+    stages = [Stage("initial", None, *first, None, False, *first)]
+    if plan.goal.verify and not is_interrupted:
+        compliance, flux = search.responder.on_finer_mesh(0, search.initial.designs).tolist()
+        stages = [stages[0]._replace(compliance=compliance, flux=flux, verified=True)]
+    stages += [_stage(name, *map(float, row)) for name, row in zip(STAGES, figures, strict=False)]
+
+    designs = np.broadcast_to(state.centre.designs, (len(plan.shares), box.size)).copy()
+    structure, pieces, is_connected = None, None, None
+    if plan.tiling and plan.tiling.tiles is not None and not is_interrupted:
+        structure = plan.tiling.structure(designs)
+        pieces, is_connected = examine(structure, plan.part, plan.goal.outlet)
+    result = PartResult(
+        target_flux=float(search.target),
+        stages=tuple(stages),
+        subdomains=plan.subdomains,
+        designs=designs,
+        cells=tuple(map(box, designs)),
+        uniform_cell=box(state.designs[0, 0] if len(state.designs) else designs[0]),
+        coefficients=search.responder.by_element(state.stage, state.centre.coefficients),
+        structure=structure,
+        solid_pieces=pieces,
+        fluid_connected=is_connected,
+        history=tuple(
+            PartEvaluation(STAGES[int(stage)], *figures, bool(accepted), seconds)
+            for stage, *figures, accepted, seconds in state.history.tolist()
+        ),
+        warnings=("Interrupted: the result is the design so far, which may miss the flux.",),
+    )
+    return result if is_interrupted else replace(result, warnings=tuple(_caveats(search, result)))
+
+
+def _stage(name: str, outcome: float, multiplier: float, *values: float) -> Stage:
+    coarse, fine = values[:2], values[2:]
+    verified = not np.isnan(fine).any()
+    compliance, flux = fine if verified else coarse
+    return Stage(name, OUTCOMES[int(outcome)], compliance, flux, multiplier, verified, *coarse)
+
+
+def _caveats(search: Search, result: PartResult) -> Iterator[str]:
+    for stage in result.stages:
+        if stage.outcome == "infeasible":
+            yield (
+                f"The {stage.name} design misses the flux: it passes {stage.flux:.4g}, not "
+                f"{result.target_flux:.4g}. Ask for a flux nearer the initial one, "
+                f"{result.stages[0].flux:.4g}, or change the cell's size."
+            )
+        elif stage.outcome in ("max_evaluations", "stalled"):
+            why = "stalled" if stage.outcome == "stalled" else "ran out of evaluations"
+            yield f"The {stage.name} design meets the flux but may not be the best: it {why}."
+    last, uniform = result.stages[-1], result.uniform_compliance
+    if result.feasible and uniform is not None and last.compliance - uniform > 1e-3 * abs(uniform):
+        yield f"The {last.name} design is more compliant than the best single cell. Use that cell."
+    for name in ("compliance", "flux"):
+        fine, coarse = getattr(last, name), getattr(last, f"coarse_{name}")
+        if abs(coarse - fine) > _AGREEMENT * abs(fine):
+            yield (
+                f"A finer mesh of the cells changes the {name} by {100 * (fine / coarse - 1):+.1f} "
+                "%. The figures are the finer mesh's; start from a finer cell if you need better."
+            )
+    if result.solid_pieces not in (None, 1):
+        yield f"The structure's solid is in {result.solid_pieces} pieces, not one."
+    if result.fluid_connected is False:
+        yield (
+            "In the structure, no pore joins the outlet to some other patch with a pressure. "
+            "Use smaller cells, or patches that cover the end of a pore."
+        )
+    if (tiling := search.plan.tiling) and tiling.tiles is None:
+        yield (
+            f"The structure is not built: it would have {tiling.element_count:,} elements, and "
+            f"the limit is {MOST_ELEMENTS:,}."
+        )
+    elif tiling and tiling.tiles is not None:
+        filled = len(tiling.tiles) * tiling.periods.prod() / search.plan.part.volumes.sum()
+        if abs(filled - 1) > _AGREEMENT:
+            yield (
+                f"Whole cells do not fit the part: the structure has {100 * filled:.0f} % of its "
+                "volume. The figures are the part's. Choose a cell size that divides its sides."
+            )
