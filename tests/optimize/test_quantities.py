@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import isotropic_biot
@@ -52,13 +51,6 @@ def test_jax_gives_what_numpy_gives():
 
     biot = random_biot(0)
     jax.tree.map(np.testing.assert_allclose, jax.jit(everything)(biot), everything(biot))
-
-
-def test_derived_tensors_are_those_of_biot():
-    biot = random_biot(1)
-    for name in ("skempton", "undrained_compliance"):
-        expected = getattr(jax.tree.map(jnp.asarray, biot), name)
-        np.testing.assert_allclose(QUANTITIES[name].formula(biot), expected, atol=1e-14)
 
 
 def test_poisson_ratio_is_pulled_along_its_first_axis():

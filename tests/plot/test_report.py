@@ -14,9 +14,10 @@ from grids import grid
 
 import diffbiot as db
 from diffbiot import plot
-from diffbiot.optimize.result import ConstraintResult
-from diffbiot.plot import tables
+from diffbiot.display import change
+from diffbiot.optimize.result import ConstraintResult, constraint_table, objective_table
 from diffbiot.plot.parts import part
+from diffbiot.plot.tables import coefficient_table, lattice_table
 from diffbiot.plot.viewer import simplified
 
 MARKUP = '</title></pre><script>alert("$é_$")</script><img src=x>&amp;'
@@ -35,10 +36,8 @@ class Page(HTMLParser):
         self.texts.append(text)
 
 
-def rows(html):
-    cells = (re.findall("<t[hd].*?>(.*?)</t[hd]>", row) for row in re.findall("<tr>.*", html))
-    cells = ([re.sub("<.*?>", "", cell) for cell in row] for row in cells)
-    return {first: others for first, *others in cells}
+def rows(*tables):
+    return {first: others for table in tables for first, *others in table.rows}
 
 
 def volume(points, triangles):
@@ -99,16 +98,16 @@ def test_a_large_surface_is_simplified_but_keeps_its_shape(tiny_cross):
 
 
 def test_the_tables_hold_the_results(result):
-    assert rows(tables.objective(result))["Finer mesh"] == ["0.99", "1.0791", "+9.00 %"]
-    found = rows(tables.coefficients(result))
+    assert rows(objective_table(result))["Finer mesh"] == ["0.99", "1.0791", "+9.00 %"]
+    found = rows(coefficient_table(result), lattice_table(result))
     assert found["A1111"] == ["1.04", "1.144", "+10.00 %", "1.035", "1.137"]
     assert found["A2323"][:2] == ["0.25", "0.22"] and found["K22"][:2] == ["5e-05", "3e-05"]
     assert "A1112" not in found and found["Period 1"] == ["1, 0, 0", "1.1, 0.08, 0"]
     swelling = 0.26 / (1.04 + 2 * 0.4)
     assert float(found["S11"][0]) == pytest.approx(swelling / (0.2 + 0.78 * swelling), rel=1e-4)
-    flow = rows(tables.constraints(result))["flow"]
-    assert flow == ["≥ 2e-05", "5e-05", "2e-05", "2.004e-05", "-1.83e+03", "active"]
-    assert tables.change(-2.0, -1.0) == "+50.00 %" and tables.change(0.0, 1.0) == "–"
+    flow = rows(constraint_table(result))["flow"]
+    assert flow == [">= 2e-05", "5e-05", "2e-05", "2.004e-05", "-1.83e+03", "active"]
+    assert change(-2.0, -1.0) == "+50.00 %" and change(0.0, 1.0) == "-"
 
 
 @pytest.mark.parametrize(
@@ -123,7 +122,7 @@ def test_the_tables_hold_the_results(result):
 )
 def test_a_missed_bound_is_pointed_out(result, bounds, value, verified, feasible, state):
     own = ConstraintResult("c", *bounds, 1e-12, value, verified, 0.0, True)
-    table = tables.constraints(replace(result, constraints=(own,), feasible=feasible))
+    table = constraint_table(replace(result, constraints=(own,), feasible=feasible))
     assert rows(table)["c"][-1] == state
 
 

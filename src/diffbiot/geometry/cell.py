@@ -6,14 +6,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
+from diffbiot.display import Block, Displayed
 from diffbiot.errors import InputError
 from diffbiot.geometry.topology import Topology
 
 
-class Cell(eqx.Module):
+class Cell(Displayed, eqx.Module):
     """A periodic mesh of solid and pores: a pytree whose leaves are `points` and `lattice`.
 
-    Make one with `read_cell`, `make_cell` or a function of `diffbiot.cells`.
+    Make one with `read_cell`, `make_cell` or a function of `diffbiot.cells`. Print it to see
+    its regions, porosity, connections and element quality.
     """
 
     points: Float[Array, "point 3"]
@@ -55,6 +57,18 @@ class Cell(eqx.Module):
                 f"not {points.shape} and {lattice.shape}. For a batch of shapes, use jax.vmap."
             )
         return Cell(points, lattice, self._topology)
+
+    def _brief(self) -> str:
+        shape = getattr(self.points, "shape", ())
+        batch = f"a batch of {' × '.join(map(str, shape[:-2]))}, " if len(shape) > 2 else ""
+        count, kind = len(self.elements), self._topology.element.name
+        points = len(self._topology.originals)
+        return f"Cell({batch}{count:,} × {kind}, {points:,} points, fluid={self.fluid})"
+
+    def _blocks(self) -> list[Block]:
+        from diffbiot.geometry.summary import cell_blocks  # It is built on this module.
+
+        return cell_blocks(self)
 
 
 def topology_of(cell: Cell) -> Topology:

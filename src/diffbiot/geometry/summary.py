@@ -3,14 +3,18 @@
 from collections import Counter
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
+from diffbiot.display import Block, Table, alert, cleaned, holds_numbers
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import has_voids, lattice_basis, neighbours, parts
 from diffbiot.geometry.quality import element_volumes, jacobian_ratios, shape_qualities
 from diffbiot.geometry.topology import Topology
 
 FORMAT_VERSION = 1
+_MOST_DISPLAYED = 200_000
+"""Elements, beyond which a summary would keep a notebook waiting."""
 
 
 def summarize(cell: Cell) -> dict[str, Any]:
@@ -19,7 +23,6 @@ def summarize(cell: Cell) -> dict[str, Any]:
     elements, volume = topology.elements, abs(float(np.linalg.det(lattice)))
     shares, voids = element_volumes(points, elements) / volume, has_voids(topology)
     jumps = neighbours(topology).jumps.reshape(-1, 3)
-    gaps = points - points[topology.originals] - topology.shifts @ lattice
 
     def spread(values: np.ndarray) -> dict[str, Any]:
         worst = int(values.argmin())
@@ -54,7 +57,7 @@ def summarize(cell: Cell) -> dict[str, Any]:
         "periodicity": {
             "copies": int(topology.shifts.any(axis=1).sum()),
             "face_pairs": (np.count_nonzero(jumps, axis=0) // 2).tolist(),
-            "largest_gap": float(np.linalg.norm(gaps, axis=1).max()),
+            "largest_gap": _gap(cell),
         },
         "jacobian_ratio": spread(jacobian_ratios(points, elements)),
         "shape_quality": spread(shape_qualities(points, elements)),
@@ -65,11 +68,41 @@ def summarize(cell: Cell) -> dict[str, Any]:
 
 def summary_text(summary: dict[str, Any]) -> str:
     """A summary from `summarize`, as lines for a terminal."""
-    periodicity, lattice = summary["periodicity"], np.array(summary["lattice"])
+    return _table(summary).text()
+
+
+def cell_blocks(cell: Cell) -> list[Block]:
+    """What a cell displays. A Cell may also hold tracers, a batch, or a gradient."""
+    topology = topology_of(cell)
+    if not holds_numbers(cell):
+        return [eqx.tree_pformat(cell)]
+    if cell.points.shape != (len(topology.originals), 3) or cell.lattice.shape != (3, 3):
+        return [repr(cell)]
+    points, lattice = np.asarray(cell.points), np.asarray(cell.lattice)
+    is_finite = np.isfinite(points).all() and np.isfinite(lattice).all()
+    if not is_finite or np.linalg.det(lattice) == 0 or _gap(cell) > 1e-6 * np.abs(lattice).max():
+        return [repr(cell), "Its points and lattice are not a periodic shape, as in a gradient."]
+    if len(topology.elements) > _MOST_DISPLAYED:
+        return [repr(cell), "It is too large to sum up at once: `diffbiot inspect` does that."]
+    with np.errstate(all="ignore"):
+        summary = summarize(cell)
+    is_valid = summary["jacobian_ratio"]["least"] > 0
+    return [_table(summary), *[alert("Some elements are inverted or flat.")] * (not is_valid)]
+
+
+def _gap(cell: Cell) -> float:
+    """The most by which paired points fail to differ by whole periods."""
+    topology, points = topology_of(cell), np.asarray(cell.points)
+    gaps = points - points[topology.originals] - topology.shifts @ np.asarray(cell.lattice)
+    return float(np.linalg.norm(gaps, axis=1).max())
+
+
+def _table(summary: dict[str, Any]) -> Table:
+    periodicity, lattice = summary["periodicity"], cleaned(summary["lattice"])
     pores = ["not meshed, so there is no permeability, and their connections are unknown"]
     rows = {
         "Mesh": [f"{summary['elements']:,} × {summary['element']}, {summary['points']:,} points"],
-        "Lattice": [" ".join(f"{value:<12.6g}" for value in row) for row in lattice],
+        "Lattice": ["({:.6g}, {:.6g}, {:.6g})".format(*row + 0.0) for row in lattice],
         "Volume": [f"{summary['volume']:.6g}"],
         "Periodicity": [
             "{:,}, {:,} and {:,} pairs of faces along the three periods".format(
@@ -84,10 +117,9 @@ def summary_text(summary: dict[str, Any]) -> str:
         "Pores": pores if summary["has_voids"] else _phase_lines(summary["pores"], lattice, True),
         "Solid": _phase_lines(summary["solid"], lattice, False),
     }
-    return "\n".join(
-        f"{'' if index else title:<16}{line}".rstrip()
-        for title, lines in rows.items()
-        for index, line in enumerate(lines)
+    return Table(
+        [["" if i else title, line] for title, own in rows.items() for i, line in enumerate(own)],
+        words=2,
     )
 
 

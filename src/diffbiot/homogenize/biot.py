@@ -1,26 +1,33 @@
 """The coefficients of Biot's model."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from diffbiot.display import Block, Displayed
 from diffbiot.errors import SolverError
-from diffbiot.homogenize.voigt import UNIT_STRAINS, to_voigt
+from diffbiot.homogenize import derived
+from diffbiot.homogenize.derived import is_singular
+from diffbiot.homogenize.engineering import EngineeringConstants, constants, unit_axes
+from diffbiot.homogenize.readout import coefficient_blocks
 from diffbiot.solvers.guard import one_or_raise
 
 _SINGULAR = (
     SolverError,
     "The drained stiffness is singular: some strain meets no resistance, because the solid is in "
-    "loose pieces or does not span the cell in every direction. The compliances and Skempton's "
-    "tensor need its inverse and do not exist; the other coefficients are right.",
+    "loose pieces or does not span the cell in every direction. The compliances, the moduli "
+    "and Skempton's tensor need its inverse and do not exist; the other coefficients are right.",
 )
 
 
-class Biot(eqx.Module):
+class Biot(Displayed, eqx.Module):
     """The effective coefficients of a porous material, as a pytree.
 
     With strain e, pore pressure p and viscosity η, they give the total stress σ = A:e − B p,
@@ -45,55 +52,65 @@ class Biot(eqx.Module):
     @property
     def skempton(self) -> Float[Array, "3 3"]:
         """A⁻¹B / (M + B:A⁻¹B), so that the undrained pressure is −skempton:σ."""
-        return _batched(_skempton, self, "(i,i)")
+        return _with_inverse(derived.skempton, self)
 
     @property
     def undrained_compliance(self) -> Float[Array, "3 3 3 3"]:
         """A⁻¹ − A⁻¹B ⊗ A⁻¹B / (M + B:A⁻¹B), the strain per stress when no fluid escapes."""
-        return _batched(_undrained_compliance, self, "(i,i,i,i)")
+        return _with_inverse(derived.undrained_compliance, self)
 
+    def engineering_constants(
+        self, *, undrained: bool = False, axes: ArrayLike | None = None
+    ) -> EngineeringConstants:
+        """Young's, shear and bulk moduli and Poisson's ratios. They are differentiable.
 
-def _batched(formula: Any, biot: Biot, shape: str) -> Array:
-    """Apply a formula to one cell's coefficients, or to each of the batch that `vmap` returned."""
-    if biot.storage.ndim == 0:
-        return formula(biot.stiffness, biot.coupling, biot.storage)
-    apply = jnp.vectorize(formula, signature=f"(i,i,i,i),(i,i),()->{shape}")
-    return apply(biot.stiffness, biot.coupling, biot.storage)
+        The result has `young_modulus` (x, y, z), `shear_modulus` and `poisson_ratio` (yz, xz, xy),
+        `reverse_poisson_ratio` (zy, zx, yx) and `bulk_modulus`. A ratio's first axis is pulled.
 
+        Args:
+            undrained: No fluid escapes. Otherwise the pore pressure stays zero.
+            axes: Three perpendicular directions, one in each row, in place of x, y and z.
 
-def is_singular(stiffness: Any, coupling: Any, storage: Any) -> Any:
-    """Whether A has no inverse. It takes NumPy or JAX arrays."""
-    xp = stiffness.__array_namespace__()
-    eigenvalues = xp.linalg.eigvalsh(to_voigt(stiffness))
-    # Loose grains leave only rounding error in A; the fluid's share B:B/M gives the scale then.
-    scale = xp.maximum(
-        eigenvalues[-1], xp.sum(coupling**2) / xp.where(storage > 0, storage, np.inf)
-    )
-    return eigenvalues[0] <= 1e-10 * scale
+        Example:
+            >>> biot.engineering_constants(undrained=True).young_modulus
+        """
+        return _with_inverse(_undrained if undrained else _drained, self, unit_axes(axes))
+
+    def _blocks(self) -> list[Block]:
+        return coefficient_blocks(self)
 
 
 def drained_compliance(
     stiffness: Array, coupling: Array, storage: Array
 ) -> Float[Array, "3 3 3 3"]:
     """A⁻¹ on symmetric tensors, or an error if there is none."""
-    status = is_singular(*lax.stop_gradient((stiffness, coupling, storage))).astype(int)
-    inverse = jnp.linalg.inv(to_voigt(stiffness)) * one_or_raise(status, {1: _SINGULAR})
-    return jnp.einsum("mij,mn,nkl->ijkl", UNIT_STRAINS, inverse, UNIT_STRAINS)
+    biot = Biot(stiffness, coupling, storage, None, jnp.zeros_like(storage))
+    return _with_inverse(derived.compliance, biot)
 
 
-def _responses(stiffness: Array, coupling: Array, storage: Array) -> tuple[Array, Array, Array]:
-    """A⁻¹, the strain A⁻¹B under unit pore pressure, and Skempton's tensor."""
-    compliance = drained_compliance(stiffness, coupling, storage)
-    swelling = jnp.tensordot(compliance, coupling)
-    capacity = storage + jnp.tensordot(coupling, swelling)
-    # Without pores both B and M are zero, and no pressure arises.
-    return compliance, swelling, swelling / jnp.where(capacity == 0, 1, capacity)
+def _with_inverse(formula: Callable[..., Any], biot: Biot, *arguments: ArrayLike) -> Any:
+    """A formula that needs A⁻¹, or an error if there is none."""
+    factor = one_or_raise(_for_each_cell(_status, biot), {1: _SINGULAR})
+    stiffness = biot.stiffness * factor[..., None, None, None, None]
+    return _for_each_cell(formula, replace(biot, stiffness=stiffness), *arguments)
 
 
-def _skempton(*coefficients: Array) -> Array:
-    return _responses(*coefficients)[2]
+@partial(jax.jit, static_argnums=0)
+def _for_each_cell(formula: Callable[..., Any], biot: Biot, *arguments: ArrayLike) -> Any:
+    """`vmap` puts a batch's axes first."""
+    for _ in range(biot.storage.ndim):
+        formula = jax.vmap(formula, (0, *[None] * len(arguments)))
+    return formula(biot, *arguments)
 
 
-def _undrained_compliance(*coefficients: Array) -> Array:
-    compliance, swelling, skempton = _responses(*coefficients)
-    return compliance - jnp.einsum("ij,kl->ijkl", swelling, skempton)
+def _status(biot: Biot) -> Array:
+    biot = lax.stop_gradient(biot)
+    return is_singular(biot.stiffness, biot.coupling, biot.storage).astype(int)
+
+
+def _drained(biot: Biot, axes: Array) -> EngineeringConstants:
+    return constants(derived.compliance(biot), axes)
+
+
+def _undrained(biot: Biot, axes: Array) -> EngineeringConstants:
+    return constants(derived.undrained_compliance(biot), axes)

@@ -9,6 +9,8 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
+from diffbiot.display import in_notebook
+
 
 class Progress:
     """A bar that lasts as long as its `with` block, and leaves its last state behind.
@@ -130,8 +132,7 @@ class _Notebook:
 
 
 def _screen() -> _Log | _Terminal | _Notebook | None:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    if getattr(shell, "kernel", None) is not None:
+    if in_notebook():
         # Spyder's console cannot replace an output, but it obeys a carriage return.
         return _Terminal() if "spyder_kernels" in sys.modules else _Notebook()
     if sys.stderr is None:  # pythonw

@@ -6,8 +6,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from diffbiot.geometry.cell import Cell
+from diffbiot.homogenize import derived
 from diffbiot.homogenize.biot import Biot
-from diffbiot.homogenize.voigt import UNIT_STRAINS, to_voigt
+from diffbiot.homogenize.derived import compliance, undrained_compliance
+from diffbiot.homogenize.engineering import bulk_modulus, dyad, poisson_ratio, shear_modulus
 
 AXES = "xyz"
 _UNIT = np.eye(3)
@@ -41,10 +43,6 @@ class Quantity(NamedTuple):
         return self.rank > 0 and self.pick is Mode.of
 
 
-def dyad(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return (np.outer(first, second) + np.outer(second, first)) / 2
-
-
 def along(direction: np.ndarray, rank: int, label: str) -> Mode:
     """Flow along a direction, or a uniaxial strain or stress."""
     unit = direction / np.linalg.norm(direction)
@@ -59,46 +57,8 @@ def component(axes: str) -> Mode:
     return Mode(axes, *sides)
 
 
-def _compliance(biot: Biot) -> Any:
-    xp: Any = biot.stiffness.__array_namespace__()
-    inverse = xp.linalg.inv(to_voigt(biot.stiffness))
-    return xp.einsum("mij,mn,nkl->ijkl", UNIT_STRAINS, inverse, UNIT_STRAINS)
-
-
-def _swelling(biot: Biot) -> Any:
-    return (_compliance(biot) * biot.coupling).sum(axis=(2, 3))
-
-
-def _unconstrained_storage(biot: Biot) -> Any:
-    return biot.storage + (_swelling(biot) * biot.coupling).sum()
-
-
-def _skempton(biot: Biot) -> Any:
-    storage = _unconstrained_storage(biot)
-    return _swelling(biot) / (storage + (storage == 0))  # Without pores no pressure arises.
-
-
-def _undrained_compliance(biot: Biot) -> Any:
-    return _compliance(biot) - _swelling(biot)[:, :, None, None] * _skempton(biot)
-
-
-def _undrained_stiffness(biot: Biot) -> Any:
-    fluid = biot.coupling[:, :, None, None] * biot.coupling
-    return biot.stiffness + fluid / (biot.storage + (biot.storage == 0))
-
-
-def _bulk_modulus(compliance: Any) -> Any:
-    return 1 / Mode("", _UNIT, _UNIT).of(compliance)
-
-
-def _shear_modulus(axes: Mode, compliance: Any) -> Any:
-    shear = 2 * dyad(axes.left, axes.right)
-    return 1 / Mode("", shear, shear).of(compliance)
-
-
-def _poisson_ratio(axes: Mode, compliance: Any) -> Any:
-    pull, across = dyad(axes.left, axes.left), dyad(axes.right, axes.right)
-    return -Mode("", across, pull).of(compliance) / Mode("", pull, pull).of(compliance)
+def _in_plane(formula: Callable[[Any, Any, Any], Any]) -> Quantity:
+    return _inverse(compliance, 4, ("planes",), lambda mode, s: formula(s, mode.left, mode.right))
 
 
 def _inverse(formula: Callable[[Biot], Any], *rest: Any) -> Quantity:
@@ -108,21 +68,21 @@ def _inverse(formula: Callable[[Biot], Any], *rest: Any) -> Quantity:
 _ENTRIES = ("directions", "components")
 QUANTITIES = {
     "stiffness": Quantity(lambda biot: biot.stiffness, 4, ("strains", *_ENTRIES)),
-    "undrained_stiffness": Quantity(_undrained_stiffness, 4, ("strains", *_ENTRIES)),
-    "compliance": _inverse(_compliance, 4, ("stresses", *_ENTRIES)),
-    "undrained_compliance": _inverse(_undrained_compliance, 4, ("stresses", *_ENTRIES)),
+    "undrained_stiffness": Quantity(derived.undrained_stiffness, 4, ("strains", *_ENTRIES)),
+    "compliance": _inverse(compliance, 4, ("stresses", *_ENTRIES)),
+    "undrained_compliance": _inverse(undrained_compliance, 4, ("stresses", *_ENTRIES)),
     "permeability": Quantity(lambda biot: biot.permeability, 2, _ENTRIES),
     "coupling": Quantity(lambda biot: biot.coupling, 2, _ENTRIES),
-    "skempton": _inverse(_skempton, 2, _ENTRIES),
-    "young_modulus": _inverse(_compliance, 4, ("directions",), lambda mode, s: 1 / mode.of(s)),
-    "shear_modulus": _inverse(_compliance, 4, ("planes",), _shear_modulus),
-    "poisson_ratio": _inverse(_compliance, 4, ("planes",), _poisson_ratio),
-    "bulk_modulus": _inverse(lambda biot: _bulk_modulus(_compliance(biot))),
-    "undrained_bulk_modulus": _inverse(lambda biot: _bulk_modulus(_undrained_compliance(biot))),
+    "skempton": _inverse(derived.skempton, 2, _ENTRIES),
+    "young_modulus": _inverse(compliance, 4, ("directions",), lambda mode, s: 1 / mode.of(s)),
+    "shear_modulus": _in_plane(shear_modulus),
+    "poisson_ratio": _in_plane(poisson_ratio),
+    "bulk_modulus": _inverse(lambda biot: bulk_modulus(compliance(biot))),
+    "undrained_bulk_modulus": _inverse(lambda biot: bulk_modulus(undrained_compliance(biot))),
     "biot_coefficient": Quantity(lambda biot: biot.coupling.trace() / 3),
-    "skempton_coefficient": _inverse(lambda biot: _skempton(biot).trace()),
+    "skempton_coefficient": _inverse(lambda biot: derived.skempton(biot).trace()),
     "storage": Quantity(lambda biot: biot.storage),
-    "unconstrained_storage": _inverse(_unconstrained_storage),
+    "unconstrained_storage": _inverse(derived.unconstrained_storage),
     "biot_modulus": Quantity(lambda biot: biot.biot_modulus),
     "porosity": Quantity(lambda biot: biot.porosity),
 }

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from diffbiot.display import Block, Displayed, Table, alert, bold, change, number
 from diffbiot.geometry.cell import Cell
 from diffbiot.homogenize.biot import Biot
 
@@ -42,8 +43,8 @@ class ConstraintResult(NamedTuple):
     active: bool
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Result:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(Displayed):
     """The best feasible design seen or, if none was feasible, the one that came closest.
 
     The `verified` fields come from a mesh with every edge halved; they are None if that check
@@ -91,8 +92,63 @@ class Result:
         seconds = [evaluation.seconds for evaluation in self.history]
         return float(np.median(seconds[1:] or seconds))
 
-    def __repr__(self) -> str:
+    def _brief(self) -> str:
         return (
-            f"Result({self.name}: {self.initial_objective:.5g} → {self.objective:.5g}. "
+            f"Result({self.name}: {self.initial_objective:.5g} to {self.objective:.5g}. "
             f"{self.message})"
         )
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [self.message, objective_table(self)]
+        if self.constraints:
+            blocks.append(constraint_table(self))
+        if not self.feasible:
+            blocks.append(alert("The design breaks a constraint."))
+        if self.verified is None:
+            blocks.append("The design was not checked on a finer mesh.")
+        return blocks + [f"Warning: {warning}" for warning in self.warnings]
+
+
+def objective_table(result: Result) -> Table:
+    pairs: dict[str, tuple] = {"Design mesh": (result.initial_objective, result.objective)}
+    if result.verified_objective is not None:
+        pairs["Finer mesh"] = (result.initial_verified_objective, result.verified_objective)
+    rows = [[name, *map(number, pair), bold(change(*pair))] for name, pair in pairs.items()]
+    goal = f"{'Maximize' if result.maximize else 'Minimize'} {result.name}"
+    return Table(rows, [goal, "Before", "After", "Change"])
+
+
+def constraint_table(result: Result) -> Table:
+    rows = [
+        [
+            own.name,
+            _bounds(own),
+            *map(number, (own.initial, own.value, own.verified)),
+            number(own.multiplier, digits=3),
+            _state(own, result.feasible),
+        ]
+        for own in result.constraints
+    ]
+    heads = ["Constraint", "Bound", "Before", "After", "Finer mesh", "Multiplier", "State"]
+    return Table(rows, heads)
+
+
+def _bounds(own: ConstraintResult) -> str:
+    if own.at_least == own.at_most:
+        return f"= {number(own.at_least)}"
+    sides = ((">=", own.at_least), ("<=", own.at_most))
+    return ", ".join(f"{sign} {number(bound)}" for sign, bound in sides if bound is not None)
+
+
+def _state(own: ConstraintResult, feasible: bool) -> str:
+    """Judged on the finer mesh if there is one, since the optimizer corrects its bounds by it."""
+    value, where = (own.value, "") if own.verified is None else (own.verified, " (finer mesh)")
+    for sign, bound in ((-1, own.at_least), (1, own.at_most)):
+        # Only the optimizer knows what is close to zero; the first value is the next best scale.
+        if bound is None or (bound == 0 and feasible):
+            continue
+        miss = sign * (value - bound)
+        if miss > (5e-3 if feasible else 1e-3) * abs(bound or own.initial):
+            amount = f"{100 * miss / abs(bound):.3g} %" if bound else number(miss, digits=3)
+            return alert(f"missed by {amount}{where}")
+    return "active" if own.active else "inactive"

@@ -1,12 +1,12 @@
 """The outcome of a gradient check, as data and as a table."""
 
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from diffbiot.display import MISSING, Block, Displayed, Table, alert
 from diffbiot.verify.taylor import TaylorTest
 
 FORMAT_VERSION = 1
@@ -42,7 +42,7 @@ class Row:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GradientCheck:
+class GradientCheck(Displayed):
     """What `check_gradients` returns. It is true if all methods agree, and prints as a table."""
 
     rows: tuple[Row, ...]
@@ -82,59 +82,30 @@ class GradientCheck:
             ],
         }
 
-    def __repr__(self) -> str:
-        table = self._table()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join(
-                text.ljust(width) if column < 2 else text.rjust(width)
-                for column, (text, width) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
-            for row in table
-        ]
-        return "\n".join([*lines, "", *self._remarks()])
+    def _blocks(self) -> list[Block]:
+        wrong = dict.fromkeys(row.coefficient for row in self.rows if row.failures)
+        key = "Figures are relative differences from the hand-derived derivative, and Taylor rates."
+        failure = alert(f"FAILED: the methods disagree on {', '.join(wrong)}.")
+        remarks = "\n".join([key, *self.notes])
+        return [self._table(), remarks, failure if wrong else "All methods agree."]
 
-    def _repr_html_(self) -> str:
-        head, *body = self._table()
-        lines = [
-            "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in row) + "</tr>"
-            for tag, row in [("th", head), *(("td", row) for row in body)]
-        ]
-        remarks = "<br>".join(map(escape, self._remarks()))
-        return f"<table>{''.join(lines)}</table><p>{remarks}</p>"
-
-    def _table(self) -> list[list[str]]:
+    def _table(self) -> Table:
         methods = [m for m in LIMITS if any(m in row.differences for row in self.rows)]
         tests = list(self.rows[0].taylor)
-        table = [
-            [
-                *("design", "coefficient"),
-                *(_HEADINGS[method] for method in methods),
-                *(f"rate: {_RATE_HEADINGS[test]}" for test in tests),
-            ],
-            ["limit", "", *(f"{LIMITS[method]:.0e}" for method in methods), *[""] * len(tests)],
-        ]
+        heads = [_HEADINGS[m] for m in methods] + [f"rate: {_RATE_HEADINGS[t]}" for t in tests]
+        table = [["limit", "", *(f"{LIMITS[m]:.0e}" for m in methods), *[""] * len(tests)]]
         for row in self.rows:
             cells = {
-                m: f"{row.differences[m]:.1e}" if m in row.differences else "-" for m in methods
+                m: f"{row.differences[m]:.1e}" if m in row.differences else MISSING for m in methods
             }
             for name, test in row.taylor.items():
                 cells[f"taylor_{name}"] = "exact" if test.rate == np.inf else f"{test.rate:.2f}"
             marked = [
-                ("FAIL " if key in row.failures else "") + text for key, text in cells.items()
+                alert(f"FAIL {text}") if key in row.failures else text
+                for key, text in cells.items()
             ]
             table.append([row.design, row.coefficient, *marked])
-        return table
-
-    def _remarks(self) -> list[str]:
-        wrong = dict.fromkeys(row.coefficient for row in self.rows if row.failures)
-        return [
-            "Figures are relative differences from the hand-derived derivative, and Taylor rates.",
-            *self.notes,
-            f"FAILED: the methods disagree on {', '.join(wrong)}."
-            if wrong
-            else "All methods agree.",
-        ]
+        return Table(table, ["design", "coefficient", *heads], words=2)
 
 
 def _plain(numbers: Any) -> Any:
