@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from grids import KINDS, SKEW, bent_cell, channel, grid
@@ -8,6 +9,7 @@ import diffbiot as db
 from diffbiot import plot
 from diffbiot.plot.camera import view_axes
 from diffbiot.plot.figure import png
+from diffbiot.plot.scene import scene
 
 ALONG_X = (0, 0)
 
@@ -102,6 +104,27 @@ def test_a_sheared_cell_with_its_control_net_and_a_vector_field():
     assert (image == [0xD9, 0x7A, 0x14, 255]).all(axis=-1).sum() >= 7 * 70  # the net's dots
     assert not image[[0, -1], :, 3].any() and not image[:, [0, -1], 3].any()  # all is in view
     assert png(figure).startswith(b"\x89PNG")
+
+
+def test_a_field_of_elements_is_constant_in_each():
+    cell, view = db.make_cell(*grid(np.ones((3, 3, 3)))), (40, 30)
+    centres = np.asarray(cell.points)[cell.elements].mean(axis=1) - 0.5
+    (axes,) = plot.cell(cell, show="solid", cut=True, field=3 * centres[:, 2], view=view).axes
+    for place in ([0.5, -0.3, -0.2], [0.5, -0.3, -0.12], [0, 0.3, 0.12], [0.3, 0, 0.21]):
+        assert value_at(axes, place, view) == pytest.approx(round(3 * place[2]), abs=0.06)
+
+
+def test_a_flow_is_cut_open_because_its_walls_are_at_rest(tiny_cross, tiny_homogenizer):
+    fields = db.cell_fields(tiny_homogenizer, tiny_cross)
+    assert scene(tiny_cross, field=fields["velocity_x"]).cut
+    assert not scene(tiny_cross, field=fields["pressure_x"]).cut
+
+
+def test_a_batch_and_a_whole_result_get_advice(duct, result):
+    with pytest.raises(db.InputError, match="batch"):
+        plot.cell(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), duct))
+    with pytest.raises(db.InputError, match=r"\.coefficients"):
+        plot.directional(result)
 
 
 def test_a_cell_without_pores_says_so():

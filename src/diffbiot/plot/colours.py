@@ -5,7 +5,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from matplotlib.ticker import ScalarFormatter
 
 from diffbiot.plot.figure import LITERAL, fitted
 from diffbiot.plot.picture import Paint
@@ -26,11 +25,8 @@ def painter(scale: ScalarMappable) -> Paint:
 
 
 def colour_bar(axes: Axes, scale: ScalarMappable, label: str = "") -> None:
-    ticks = ScalarFormatter(useOffset=False)
-    ticks.set_powerlimits((-3, 4))
-    bar = axes.figure.colorbar(scale, cax=axes.inset_axes((1.03, 0.15, 0.035, 0.7)), format=ticks)
+    bar = axes.figure.colorbar(scale, cax=axes.inset_axes((1.03, 0.15, 0.035, 0.7)), format="%g")
     bar.set_label(fitted(label, 45), **LITERAL)
     bar.ax.spines[:].set_visible(False)
-    bar.ax.yaxis.set_offset_position("left")
     bar.ax.tick_params(labelsize=9)
     bar.ax.locator_params(nbins=5)

@@ -1,86 +1,33 @@
-"""Stiffness and permeability as functions of direction."""
+"""Figures of stiffness and permeability by direction."""
 
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, FigureBase
-from scipy.spatial import ConvexHull
+from matplotlib.figure import FigureBase
 
 from diffbiot.errors import InputError
 from diffbiot.homogenize.biot import Biot
-from diffbiot.homogenize.voigt import to_voigt
-from diffbiot.plot.body import shaded, unit
+from diffbiot.plot.anisotropy import QUANTITIES, Quantity
 from diffbiot.plot.camera import VIEW, Camera, view_axes
 from diffbiot.plot.colours import colour_bar, colour_scale, painter
 from diffbiot.plot.figure import BLUE, GREY, new_figure, note, require
+from diffbiot.plot.interactive import fill, lines, mesh, panels
 from diffbiot.plot.picture import Picture
 
-Directions = Float[np.ndarray, "direction 3"]
-
-_MANDEL = np.sqrt([1, 1, 1, 2, 2, 2])
-_ROUNDING = 1e-10
-
-
-def young_modulus(biot: Biot, directions: Directions) -> Float[np.ndarray, " direction"]:
-    """1 / (nn:A⁻¹:nn), which is zero where a pull along n meets no resistance."""
-    moduli, modes = _stiff_modes(biot)
-    stresses = directions[:, [0, 1, 2, 1, 0, 0]] * directions[:, [0, 1, 2, 2, 2, 1]] * _MANDEL
-    shares = (stresses @ modes) ** 2
-    borne = shares.sum(axis=1) > 1 - _ROUNDING
-    return borne / np.where(borne, shares @ (1 / moduli), 1)
+_AXES = 1.12 * np.stack([-np.eye(3), np.eye(3)], axis=1)
+_WIDTH = 2.3
+_ANGLES = np.radians(np.arange(361))
+_CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES), 0 * _ANGLES])
+_CIRCLES = {names: np.roll(_CIRCLE, i, axis=1) for i, names in enumerate(("xy", "yz", "zx"))}
 
 
-def permeability(biot: Biot, directions: Directions) -> Float[np.ndarray, " direction"]:
-    """n·K·n, the flux along a unit pressure gradient."""
-    tensor = np.zeros((3, 3)) if biot.permeability is None else np.asarray(biot.permeability)
-    return np.einsum("ni,ij,nj->n", directions, tensor, directions).clip(min=0)
-
-
-def _stiff_modes(biot: Biot) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and eigenvectors of A, without those that are only rounding error."""
-    matrix = to_voigt(np.asarray(biot.stiffness)) * np.outer(_MANDEL, _MANDEL)
-    moduli, modes = np.linalg.eigh(matrix)
-    # Of loose grains nothing but rounding is left in A; the fluid's share gives the scale then.
-    storage = float(biot.storage)
-    fluid = np.sum(np.asarray(biot.coupling) ** 2) / storage if storage > 0 else 0
-    stiff = moduli > _ROUNDING * max(moduli[-1], fluid)
-    return moduli[stiff], modes[:, stiff]
-
-
-def _why_no_stiffness(biot: Biot) -> str:
-    rank = len(_stiff_modes(biot)[0])
-    if rank == 0:
-        return "zero: the solid is in loose pieces"
-    return "" if rank == 6 else "the stiffness is singular:\nzero in almost every direction"
-
-
-def _why_no_flow(biot: Biot) -> str:
-    if biot.permeability is None:
-        return "not computed:\nthe mesh has no fluid elements"
-    return "" if np.trace(biot.permeability) > 0 else "zero: no pore crosses the cell"
-
-
-class Quantity(NamedTuple):
-    title: str
-    along: Callable[[Biot, Directions], np.ndarray]
-    why_no_surface: Callable[[Biot], str]
-
-
-QUANTITIES = (
-    Quantity("Drained Young's modulus", young_modulus, _why_no_stiffness),
-    Quantity("Permeability", permeability, _why_no_flow),
-)
-
-
-def directional(biot: Biot, *, before: Biot | None = None) -> Figure:
+def directional(biot: Biot, *, before: Biot | None = None, interactive: bool = False) -> Any:
     """Young's modulus and permeability in every direction: in 3D, and in three planes.
 
     Args:
         before: Other coefficients, drawn dashed in the planes for comparison.
+        interactive: Return a Plotly figure of the 3D surfaces, and not a matplotlib `Figure`.
     """
     for own in (biot, biot if before is None else before):
         require(own, Biot, "directional")
@@ -89,6 +36,8 @@ def directional(biot: Biot, *, before: Biot | None = None) -> Figure:
         tensors = (own.stiffness, 0 if own.permeability is None else own.permeability)
         if not all(np.isfinite(tensor).all() for tensor in tensors):
             raise InputError("The coefficients hold NaN or infinity, so their solve has failed.")
+    if interactive:
+        return _turnable(biot, before)
     figure = new_figure(10, 5.8)
     halves = figure.add_gridspec(1, 2)
     for index, quantity in enumerate(QUANTITIES):
@@ -107,21 +56,18 @@ def draw(figure: FigureBase, quantity: Quantity, biot: Biot, before: Biot | None
     else:
         _surface(axes, quantity, biot)
 
-    angles = np.radians(np.arange(361))
-    circle = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-    circles = [np.roll(circle, shift, axis=1) for shift in range(3)]
     curves = [
-        ([quantity.along(own, directions) for directions in circles], colour, dashes)
+        ([quantity.along(own, directions) for directions in _CIRCLES.values()], colour, dashes)
         for own, colour, dashes in ((before, GREY, "--"), (biot, BLUE, "-"))
         if own is not None
     ]
     reach = max(np.max(radii) for radii, *_ in curves)
     if reach == 0:
         return
-    for index, names in enumerate(("xy", "yz", "zx")):
+    for index, names in enumerate(_CIRCLES):
         axes = figure.add_subplot(grid[1, index], projection="polar")
         for radii, colour, dashes in curves:
-            axes.plot(angles, radii[index], color=colour, ls=dashes, lw=1.3)
+            axes.plot(_ANGLES, radii[index], color=colour, ls=dashes, lw=1.3)
         axes.set_ylim(0, 1.08 * reach)
         axes.set_yticks([reach / 2, reach], ["", ""])
         axes.set_xticks(np.radians([0, 90, 180, 270]), [*names, "", ""])
@@ -132,23 +78,29 @@ def draw(figure: FigureBase, quantity: Quantity, biot: Biot, before: Biot | None
 
 
 def _surface(axes: Axes, quantity: Quantity, biot: Biot) -> None:
-    """The surface whose distance from the centre is the quantity in that direction."""
-    directions, triangles = _sphere()
-    radii = quantity.along(biot, directions)
-    points = directions * (radii / radii.max())[:, None]
-    body = shaded(points, triangles, np.zeros(len(triangles), dtype=bool))
-    picture, scale = Picture(Camera(view_axes(VIEW), np.zeros(3), 2.3, 900)), colour_scale(radii)
-    picture.add_body(body, radii[body.sources], painter(scale))
-    picture.add_lines(1.12 * np.stack([-np.eye(3), np.eye(3)], axis=1), GREY, 1.2)
+    body, radii = quantity.surface(biot)
+    picture, scale = Picture(Camera(view_axes(VIEW), np.zeros(3), _WIDTH, 900)), colour_scale(radii)
+    picture.add_body(body, radii, painter(scale))
+    picture.add_lines(_AXES, GREY, 1.2)
     picture.show(axes, relief=0.6)
     colour_bar(axes, scale)
 
 
-@cache
-def _sphere() -> tuple[Directions, np.ndarray]:
-    """Directions that include a cube's axes and diagonals, where extremes often lie."""
-    grid = np.indices((49,) * 3).reshape(3, -1).T - 24
-    directions = unit(np.tan(np.pi / 96 * grid[np.abs(grid).max(axis=1) == 24]))
-    triangles = ConvexHull(directions).simplices
-    inward = np.linalg.det(directions[triangles]) < 0
-    return directions, np.where(inward[:, None], triangles[:, ::-1], triangles)
+def _turnable(biot: Biot, before: Biot | None) -> Any:
+    """Each surface in its own units, with the sections as curves in space."""
+    titles = [f"{own.title}\n{own.why_no_surface(biot)}".strip() for own in QUANTITIES]
+    figure = panels(titles, VIEW)
+    for column, quantity in enumerate(QUANTITIES, 1):
+        traces, reach = [], 0.0
+        for own, colour in [(biot, BLUE)] + ([] if before is None else [(before, GREY)]):
+            for circle in _CIRCLES.values():
+                curve = circle * quantity.along(own, circle)[:, None]
+                traces.append(lines(np.stack([curve[:-1], curve[1:]], axis=1), colour))
+                reach = max(reach, np.abs(curve).max())
+        if not quantity.why_no_surface(biot):
+            body, radii = quantity.surface(biot)
+            data = np.column_stack([radii.max() * body.points, radii, body.normals])
+            traces.append(mesh(data[body.triangles], colour_scale(radii), ""))
+            reach = max(reach, radii.max())
+        fill(figure, column, traces, np.zeros(3), _WIDTH * (reach or 1))
+    return figure

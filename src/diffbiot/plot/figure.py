@@ -8,9 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from diffbiot.display import in_notebook
 from diffbiot.errors import InputError
 
 BLUE, GREY, ORANGE, RED = "#1f6fb2", "#7a838c", "#d97a14", "#c23b3b"
+DARK_GREY, PALE_ORANGE = "#59636e", "#e8b070"
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Options for text that holds a user's words, in which `$` and `_` are only characters."""
@@ -21,6 +23,19 @@ class NotebookFigure(Figure):
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
         return png(self), {"width": round(96 * self.get_figwidth())}
+
+    def show(self, warn: bool = True) -> None:
+        """Show it now: in a notebook's output, or else in one of pyplot's windows."""
+        if in_notebook():
+            from IPython.display import display  # pyright: ignore[reportMissingImports]
+
+            display(self)
+            return
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None:
+            pyplot.figure(FigureClass=lambda **_: self)  # pyright: ignore[reportArgumentType]
+        pyplot.show()
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -47,6 +62,13 @@ def note(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=GREY)
 
 
+def light_frame(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color=GREY, alpha=0.2, lw=0.6)
+
+
 def require(value: object, kind: type, function: str) -> None:
     if not isinstance(value, kind):
-        raise InputError(f"plot.{function} needs a {kind.__name__}, not a {type(value).__name__}.")
+        message = f"plot.{function} needs a {kind.__name__}, not a {type(value).__name__}."
+        held = [name for name, own in getattr(value, "__dict__", {}).items() if type(own) is kind]
+        raise InputError(message + (f" Give it that object's .{held[0]}." if held else ""))

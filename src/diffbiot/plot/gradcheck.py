@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from diffbiot.plot.figure import GREY, RED, new_figure, require
+from diffbiot.plot.figure import GREY, RED, light_frame, new_figure, require
 from diffbiot.verify.record import LIMITS, GradientCheck
 
 _LEAST = 1e-17  # an exact zero is drawn here
@@ -64,5 +64,4 @@ def _guide(axes: Axes, rate: int) -> None:
 def _finish(axes: Axes, title: str, label: str) -> None:
     axes.set_title(title, size=10)
     axes.set_ylabel(label)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color=GREY, alpha=0.2, lw=0.6)
+    light_frame(axes)

@@ -6,7 +6,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from diffbiot.optimize.result import Result
-from diffbiot.plot.figure import BLUE, GREY, LITERAL, ORANGE, RED, fitted, new_figure, require
+from diffbiot.plot.figure import (
+    BLUE,
+    GREY,
+    LITERAL,
+    ORANGE,
+    RED,
+    fitted,
+    light_frame,
+    new_figure,
+    require,
+)
 
 _DECADES = 10
 """How far below 1 the logarithmic panels reach before they run linearly to zero."""
@@ -25,8 +35,7 @@ def convergence(result: Result) -> Figure:
     for axes, values in ((top, objective), (middle, violation), (bottom, optimality)):
         kept = accepted & ~failed
         axes.plot(count[kept], values[kept], "o-", color=BLUE, ms=3.5, lw=1.4, label="accepted")
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(color=GREY, alpha=0.2, lw=0.6)
+        light_frame(axes)
 
     if result.verified_objective is not None:
         top.axhline(

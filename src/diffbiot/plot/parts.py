@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import has_voids
@@ -13,6 +13,8 @@ from diffbiot.plot.body import Body, shaded
 
 COLOURS = {"pores": ("#3d93dc", "#a9d3f5"), "solid": ("#c9bda8", "#e9e1d2")}
 """Of each part's walls, and of its cuts."""
+
+ONE_TILE = (1, 1, 1)
 
 _SMOOTH_ENOUGH = 150_000
 """Triangles, beyond which curved faces are divided less finely."""
@@ -23,23 +25,32 @@ class Part(NamedTuple):
     body: Body
     surface: Surface
     """Where the body's vertices come from."""
+    mask: Bool[np.ndarray, " element"]
+    """The elements that it bounds."""
+    elements: Int[np.ndarray, " triangle"]
+    """The one on which each of the body's triangles lies."""
 
 
 def part(
-    cell: Cell, name: str, tiles: Sequence[int] = (1, 1, 1), budget: int = _SMOOTH_ENOUGH
+    cell: Cell,
+    name: str,
+    tiles: Sequence[int] = ONE_TILE,
+    budget: int = _SMOOTH_ENOUGH,
+    most_divisions: int = 6,
 ) -> Part:
     """The "pores" or the "solid". Pores without elements are the solid's walls, inside out."""
     topology = topology_of(cell)
     voids = name == "pores" and has_voids(topology)
     mask = topology.is_fluid if name == "pores" and not voids else ~topology.is_fluid
     found = surface(cell, mask, tiles=tiles, divisions=1)
-    divisions = min(int(np.sqrt(budget / max(len(found.triangles), 1))), 6)
+    divisions = min(int(np.sqrt(budget / max(len(found.triangles), 1))), most_divisions)
     if topology.element.order > 1 and divisions > 1:
         found = surface(cell, mask, tiles=tiles, divisions=divisions)
-    triangles, is_cut = found.triangles, found.is_cut
+    triangles, is_cut, elements = found.triangles, found.is_cut, found.elements
     if voids:
-        triangles, is_cut = triangles[~is_cut, ::-1], is_cut[~is_cut]
-    return Part(name, shaded(found.points, triangles, is_cut, closed=not voids), found)
+        triangles, is_cut, elements = triangles[~is_cut, ::-1], is_cut[~is_cut], elements[~is_cut]
+    body = shaded(found.points, triangles, is_cut, closed=not voids)
+    return Part(name, body, found, mask, elements)
 
 
 def origin(cell: Cell) -> Float[np.ndarray, "3"]:
@@ -49,7 +60,7 @@ def origin(cell: Cell) -> Float[np.ndarray, "3"]:
     return (fractions.min(axis=0) + fractions.max(axis=0) - 1) / 2 @ lattice
 
 
-def outline(cell: Cell, tiles: Sequence[int] = (1, 1, 1)) -> Float[np.ndarray, "12 2 3"]:
+def outline(cell: Cell, tiles: Sequence[int] = ONE_TILE) -> Float[np.ndarray, "12 2 3"]:
     """The edges of the block of tiles."""
     corners = np.moveaxis(np.indices((2, 2, 2)), 0, -1) * np.array(tiles)
     return net_lines(origin(cell) + corners @ np.asarray(cell.lattice))
@@ -61,7 +72,7 @@ def net_lines(net: Float[np.ndarray, "i j k 3"]) -> Float[np.ndarray, "line 2 3"
     return np.vstack([np.stack([a[:-1], a[1:]], axis=-2).reshape(-1, 2, 3) for a in layers])
 
 
-def hides_its_walls(cell: Cell, body: Body, tiles: Sequence[int] = (1, 1, 1)) -> bool:
+def hides_its_walls(cell: Cell, body: Body, tiles: Sequence[int] = ONE_TILE) -> bool:
     """Whether a body has walls, but covers so much of the block's faces that few would show."""
 
     def area(first: np.ndarray, second: np.ndarray) -> float:

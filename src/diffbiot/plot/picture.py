@@ -35,7 +35,7 @@ class Picture:
     def add_body(
         self,
         body: Body,
-        values: Float[np.ndarray, " vertex"],
+        values: Float[np.ndarray, " vertex"] | Float[np.ndarray, "triangle 3"],
         paint: Paint,
         cut: Cutaway | None = None,
         on_cut: Float[np.ndarray, " pixel"] | None = None,
@@ -43,17 +43,16 @@ class Picture:
         """Add a body coloured by `paint(values)`. On a cut, the values are `on_cut`, or 1."""
         size, triangles = self.camera.size, body.triangles
         corners = self.camera.project(body.points)[triangles]
+        values = values[triangles] if values.ndim == 1 else values
         faces_us = twice_area(corners) > 0
         if body.closed and cut is None:
-            corners, triangles, faces_us = (
-                corners[faces_us],
-                triangles[faces_us],
-                faces_us[faces_us],
+            corners, triangles, values, faces_us = (
+                own[faces_us] for own in (corners, triangles, values, faces_us)
             )
         hits = rasterize(corners, size, None if cut is None else cut.ceiling)
         turned = (body.normals @ self.camera.axes.T).T
         normals = np.array([interpolate(corners, own[triangles], hits, size) for own in turned])
-        values = interpolate(corners, values[triangles], hits, size)
+        values = interpolate(corners, values, hits, size)
         pixels, heights, inside = hits.pixels, hits.heights, ~faces_us[hits.triangles]
         normals[:, inside] *= -1
         if cut is not None and body.closed:

@@ -8,13 +8,15 @@ from importlib.resources import files
 
 from matplotlib.figure import Figure
 
+from diffbiot.display import Table, number
 from diffbiot.geometry.cell import topology_of
-from diffbiot.optimize.result import Result
-from diffbiot.plot import tables
+from diffbiot.optimize.result import Result, constraint_table, objective_table
+from diffbiot.plot.anisotropy import QUANTITIES
 from diffbiot.plot.cell_views import pores_before_after
-from diffbiot.plot.directions import QUANTITIES, draw
+from diffbiot.plot.directions import draw
 from diffbiot.plot.figure import new_figure, png, require
 from diffbiot.plot.history import convergence
+from diffbiot.plot.tables import coefficient_table, lattice_table
 from diffbiot.plot.viewer import viewer_data
 
 _OUTCOMES = {
@@ -42,7 +44,7 @@ _VIEWER = """<div id="viewer" hidden>
 def report_html(
     result: Result, *, title: str = "diffbiot report", case_text: str | None = None
 ) -> str:
-    """The report as a page that opens offline. Save it as UTF-8.
+    """The report as a page that opens offline.
 
     Args:
         case_text: The case file, or any other text that says how the run was made.
@@ -58,9 +60,9 @@ def report_html(
     sections = {
         "Problem": _problem(result, case_text),
         "Pores": _pores(result),
-        "Constraints": tables.constraints(result),
+        "Constraints": _constraints(result),
         "Convergence": _image(convergence(result), "The objective at each evaluation", "narrow"),
-        "Coefficients": tables.coefficients(result),
+        "Coefficients": _coefficients(result),
         "By direction": _directions(result),
     }
     body = "\n".join(f"<section><h2>{name}</h2>\n{own}</section>" for name, own in sections.items())
@@ -98,7 +100,7 @@ def _outcome(result: Result) -> str:
     ]
     if result.verified is None:
         notices.append('<p class="notice caution">The design was not checked on a finer mesh.</p>')
-    return "\n".join([*notices, tables.objective(result)])
+    return "\n".join([*notices, _table(objective_table(result))])
 
 
 def _problem(result: Result, case_text: str | None) -> str:
@@ -110,7 +112,7 @@ def _problem(result: Result, case_text: str | None) -> str:
         "Mesh": f"{len(topology.elements):,} elements ({topology.element.name})",
         "Evaluations": f"{result.evaluations:,}"
         + (f", of {result.seconds_per_evaluation:.3g} s each (median)" if result.history else ""),
-        "KKT measure": tables.number(result.optimality, digits=2),
+        "KKT measure": number(result.optimality, digits=2),
     }
     html = "<dl>" + "".join(f"<dt>{k}</dt><dd>{v}</dd>" for k, v in facts.items()) + "</dl>"
     if case_text is not None:
@@ -127,6 +129,25 @@ def _pores(result: Result) -> str:
     return f'{still}\n{viewer}\n<script id="shapes" type="application/json">{data}</script>'
 
 
+def _constraints(result: Result) -> str:
+    if not result.constraints:
+        return "<p>None.</p>"
+    return _table(constraint_table(result)) + (
+        '<p class="aside">A multiplier is the rate at which the best objective changes with the '
+        "bound. It is an estimate unless the run converged.</p>"
+    )
+
+
+def _coefficients(result: Result) -> str:
+    return (
+        _table(coefficient_table(result))
+        + '<p class="aside">Entries are tensor components, in the units of the input. Those under '
+        "1e-7 of their tensor's largest count as zero, and rows of zeros are left out. "
+        "The finer mesh has the same shape, with every edge halved.</p>"
+        + _table(lattice_table(result))
+    )
+
+
 def _directions(result: Result) -> str:
     images = []
     for quantity in QUANTITIES:
@@ -137,6 +158,10 @@ def _directions(result: Result) -> str:
         '<p class="aside">The distance from the centre is the value in that direction, '
         f'for the final shape on the design mesh.</p><div class="pair">{"".join(images)}</div>'
     )
+
+
+def _table(table: Table) -> str:
+    return f'<div class="scroll">{table.html()}</div>'
 
 
 def _image(figure: Figure, description: str, kind: str = "wide") -> str:
