@@ -1,9 +1,13 @@
 """An optimization with its progress bar and its checkpoint."""
 
 import os
+import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import optax
 from jax.typing import ArrayLike
@@ -20,6 +24,8 @@ from diffbiot.optimize.quasi_newton import quasi_newton
 from diffbiot.optimize.result import Result
 from diffbiot.optimize.search import Search, State
 from diffbiot.optimize.summary import summarize
+
+_MOST_INTERRUPTIONS = 10
 
 
 def optimize_cell(
@@ -41,7 +47,7 @@ def optimize_cell(
     """Find the best shape of a cell in a spline box, by an augmented Lagrangian.
 
     Every design that is evaluated lies in the box's injectivity cones and has a valid mesh.
-    An interruption (Ctrl-C) returns the best design so far.
+    An interruption (Ctrl-C, or a notebook's stop button) returns the best design so far.
 
     Args:
         start: A design to start from. Without one, a box with an even number of segments above 3
@@ -72,36 +78,73 @@ def optimize_cell(
         seed=seed,
     )
     path = _checkpoint_path(checkpoint, resume)
-    # The host's matrices are small, and idle BLAS threads would spin on XLA's cores.
     with (
+        # The host's matrices are small, and idle BLAS threads would spin on XLA's cores.
         threadpool_limits(1, "blas"),
         Progress(max_evaluations, "compiling", shown=progress) as bar,
+        _dropped_interrupts() as raise_if_interrupted,
     ):
         search = Search(problem, homogenize, box, options)
         state = load_checkpoint(path, search) if path and path.exists() else search.state
         try:
-            _show(bar, state)
-            if path:
-                save_checkpoint(path, search, state)
-            for state in search.run(state):  # noqa: B020
+            for state in chain([state], search.run(state)):  # noqa: B020
                 _show(bar, state)
                 if path:
                     save_checkpoint(path, search, state)
+                raise_if_interrupted()
             outcome = search.outcome(state)
             # These last steps depend on the budget. Left out of the checkpoint, they cannot
             # change the course of a run that is resumed with a larger one.
             for state in search.finish(state):  # noqa: B020
                 _show(bar, state)
+                raise_if_interrupted()
             if verify:
                 bar.update(stage="verifying on a finer mesh")
             result = summarize(search, state, outcome)
-            bar.update(stage=outcome.replace("_", " "))
         except KeyboardInterrupt:
-            result = summarize(search, state, "interrupted")
-            bar.update(stage="interrupted")
+            result = _best_so_far(search, state)
+        bar.update(stage=result.outcome.replace("_", " "))
+    if result.outcome == "interrupted" and not path:
+        # A notebook's later cells run on, and a loop over problems goes to its next.
+        warnings.warn(
+            "Interrupted: the result is the best design so far. To go on from it, give "
+            "start=result.design.",
+            DiffbiotWarning,
+            stacklevel=2,
+        )
     for warning in result.warnings:
         warnings.warn(warning, DiffbiotWarning, stacklevel=2)
     return result
+
+
+@contextmanager
+def _dropped_interrupts() -> Iterator[Callable[[], None]]:
+    """Python drops an exception that strikes in JAX's hook on the garbage collector."""
+    dropped, usual_hook = [], sys.unraisablehook
+
+    def hook(lost: Any) -> None:
+        if issubclass(lost.exc_type, KeyboardInterrupt):
+            dropped.append(lost.exc_type)
+        else:
+            usual_hook(lost)
+
+    def raise_if_interrupted() -> None:
+        if dropped:
+            raise KeyboardInterrupt
+
+    sys.unraisablehook = hook
+    try:
+        yield raise_if_interrupted
+    finally:
+        sys.unraisablehook = usual_hook
+
+
+def _best_so_far(search: Search, state: State) -> Result:
+    """This takes a moment, in which an impatient second interruption must not lose the design."""
+    for _ in range(_MOST_INTERRUPTIONS):
+        with suppress(KeyboardInterrupt):
+            return summarize(search, state, "interrupted")
+    raise KeyboardInterrupt
 
 
 def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) -> Path | None:
