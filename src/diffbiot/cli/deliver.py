@@ -43,8 +43,8 @@ def write_all(case: Case, result: Result, folder: Path) -> None:
         results.write_text(path, report_html(result, title=case.title, case_text=case.text))
 
     writers: dict[str, Callable[[Path], None]] = {
-        "convergence.png": lambda path: _save(plot.convergence(result), path),
-        "pores.png": lambda path: _save(plot.pores_before_after(result), path),
+        "convergence.png": lambda path: save_figure(plot.convergence(result), path),
+        "pores.png": lambda path: save_figure(plot.pores_before_after(result), path),
         "report.html": report,
         "fields.vtu": fields,
         "solid.stl": lambda path: write_stl(result.cell, path, **case._stl),
@@ -107,6 +107,6 @@ def _change(result: Result) -> str:
     return f"{100 * (after - before) / abs(before):+.3g} %{where}" if before else ""
 
 
-def _save(figure: Any, path: Path) -> None:
+def save_figure(figure: Any, path: Path) -> None:
     with writing(path) as temporary:
         figure.savefig(temporary, dpi=150)

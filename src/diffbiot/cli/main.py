@@ -21,6 +21,8 @@ _COMMANDS = (
     "homogenize",
     "gradcheck",
     "optimize",
+    "sweep",
+    "twoscale",
     "inspect",
     "mesh",
     "example",

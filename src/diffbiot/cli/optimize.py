@@ -14,7 +14,8 @@ from diffbiot.cli import console, run_folder
 from diffbiot.cli.run_folder import RunFolder
 from diffbiot.cli.source import add_cell_arguments, add_material_arguments, load_case, option
 from diffbiot.errors import InputError
-from diffbiot.io.case.values import count
+from diffbiot.io.case.text import read_document
+from diffbiot.io.case.values import count, spelling
 
 if TYPE_CHECKING:
     from diffbiot.io.case.case import Case
@@ -35,6 +36,8 @@ def run(arguments: argparse.Namespace) -> int:
             f"optimize needs a .toml case file, not {arguments.source}. 'diffbiot example' lists "
             "some, and --mesh puts your cell in one."
         )
+    if "sweep" in map(spelling, read_document(arguments.source)[1]):
+        raise InputError(f"{arguments.source} has a [sweep] table: run it with 'diffbiot sweep'.")
     folder, case = Path(arguments.out).expanduser(), load_case(arguments)
 
     from diffbiot.cli import deliver
