@@ -21,6 +21,7 @@ from .io.case.case import read_case as read_case
 from .io.cell_fields import cell_fields as cell_fields
 from .io.optimization import optimize_cell as optimize_cell
 from .io.read_mesh import read_cell as read_cell
+from .io.read_part import read_part as read_part
 from .io.results import load_result as load_result
 from .io.results import save_result as save_result
 from .io.twoscale.run import optimize_part as optimize_part

@@ -43,7 +43,7 @@ def read_cell(
     require_double_precision()
     path = existing(path)
     try:
-        mesh, header = _parse(path)
+        mesh, header = parse_mesh(path)
         if header is not None and lattice is None:
             lattice = header.lattice
         if header is not None and region_array is None and "region" in mesh.labels:
@@ -70,7 +70,7 @@ def read_cell(
     return cell
 
 
-def _parse(path: Path) -> tuple[RawMesh, Header | None]:
+def parse_mesh(path: Path) -> tuple[RawMesh, Header | None]:
     if not path.is_file():
         raise InputError("It is a folder or a device, not a mesh file.")
     if path.suffix.lower() not in _READERS:

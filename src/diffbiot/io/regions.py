@@ -1,16 +1,16 @@
 """Deciding which of a file's arrays or element sets are its regions."""
 
 import re
-import warnings
 
 import numpy as np
 from jaxtyping import Int
 
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import InputError
 from diffbiot.geometry.arguments import is_whole, matching_names
+from diffbiot.geometry.caveats import warn
 from diffbiot.io.formats.raw import Group, RawMesh
 
-_USUAL_NAME = re.compile(
+USUAL_NAME = re.compile(
     r"(region|mat|material|phase|subdomain|domain)s?_?(ids?)?|gmsh:physical|medit:ref|cellentityids"
 )
 _BOOKKEEPING = re.compile(r"vtk(original|ghost|valid|process).*")
@@ -46,7 +46,7 @@ def _likely_source(mesh: RawMesh, fluid: list) -> str | None:
     for source, labels in mesh.labels.items():
         if isinstance(labels, list) and any(_is_named(group, fluid) for group in labels):
             return source
-    usual = [name for name in mesh.labels if _USUAL_NAME.fullmatch(name.lower())]
+    usual = [name for name in mesh.labels if USUAL_NAME.fullmatch(name.lower())]
     others = [
         name
         for name, labels in mesh.labels.items()
@@ -71,7 +71,7 @@ def _likely_source(mesh: RawMesh, fluid: list) -> str | None:
             "Choose one with region_array."
         )
     if passed_over := [name for name in candidates if name != chosen[0]]:
-        _warn(
+        warn(
             f"The regions were taken from the array {chosen[0]!r}, not from "
             f"{_listed(passed_over)}. Choose with region_array."
         )
@@ -91,7 +91,7 @@ def _partition(groups: list[Group], fluid: list) -> Regions:
         name, _, members = numbered[number]
         own = members & ~is_taken
         if own.any() and (own != members).any() and not members.all():
-            _warn(
+            warn(
                 f"The element set {name or number} overlaps others. Its region keeps only the "
                 f"{own.sum()} of its {members.sum()} elements that are in no fluid or smaller set."
             )
@@ -99,7 +99,7 @@ def _partition(groups: list[Group], fluid: list) -> Regions:
     if not is_taken.all():
         regions[~is_taken] = rest = 0 if 0 not in numbered else max(numbered) + 1
         if len(groups) > 1:
-            _warn(f"{(~is_taken).sum()} element(s) are in no set, and form region {rest}.")
+            warn(f"{(~is_taken).sum()} element(s) are in no set, and form region {rest}.")
     return regions, {group.name: number for number, group in numbered.items() if group.name}
 
 
@@ -114,7 +114,7 @@ def _numbered(groups: list[Group], fluid: list) -> dict[int, Group]:
         if number is None:
             number = next(unused)
             if str(number) in map(str, fluid):
-                _warn(
+                warn(
                     f"The file's element sets have no numbers, so fluid region {number} was taken "
                     f"to be the set {group.name!r}. Give the fluid by name to be sure."
                 )
@@ -151,7 +151,3 @@ def _same(one: np.ndarray | list[Group], other: np.ndarray | list[Group]) -> boo
 
 def _listed(names: list | dict) -> str:
     return ", ".join(map(repr, names))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DiffbiotWarning, stacklevel=5)

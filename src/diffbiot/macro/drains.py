@@ -6,7 +6,6 @@ each face first gets the estimate w̄·∫ n N_i from its element's mean velocit
 r_i is split by area. The split is then exact for uniform flow, around an edge of the part too.
 """
 
-import warnings
 from collections.abc import Mapping
 from itertools import combinations
 from typing import NamedTuple
@@ -15,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import InputError
+from diffbiot.geometry.caveats import warn
 from diffbiot.macro.mesh import PartMesh
 from diffbiot.macro.patch import Patch, Selection, sampled
 from diffbiot.solvers.sparse import Vectors, add_at, take
@@ -111,10 +111,8 @@ def _warn_of_jumps(given: Mapping[str, np.ndarray]) -> None:
     scale = max((np.nanmax(np.abs(values)) for values in given.values()), default=0)
     for one, other in combinations(given, 2):
         if (np.abs(given[one] - given[other]) > 1e-9 * scale).any():
-            warnings.warn(
+            warn(
                 f"The patches {one!r} and {other!r} touch and have different pressures. The mean "
                 "is used where they meet. The flux between them grows without bound as the mesh "
-                "is refined, so leave a sealed strip between them.",
-                DiffbiotWarning,
-                stacklevel=5,
+                "is refined, so leave a sealed strip between them."
             )

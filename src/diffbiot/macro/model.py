@@ -92,7 +92,7 @@ class Model(eqx.Module):
         """Elsewhere there are no pores, and the pressure is zero."""
         fluid = self.forms.fluid
         pores = jnp.broadcast_to(medium.has_pores[:, None], fluid.nodes.shape)
-        return fluid.gathered(pores.astype(float)) > 0
+        return (fluid.gathered(pores.astype(float)) > 0) | (self.drains.outflow[:, 0, 0] != 0)
 
     def fluid_system(self, matrices: Array, is_free: Bool[Array, " vertex"]) -> Confined:
         """The system of these element matrices for the pressure."""

@@ -1,6 +1,7 @@
 """A body of porous material, with its supports, loads and drains."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
+from tqdm import tqdm
 
 from diffbiot.errors import InputError
 from diffbiot.fem.precision import require_double_precision
@@ -17,8 +19,10 @@ from diffbiot.macro.medium import FAILURES, Coefficients, Medium, as_medium
 from diffbiot.macro.mesh import PartMesh, box_mesh
 from diffbiot.macro.patch import Patch, select_all
 from diffbiot.macro.probes import as_points, element_means, interpolation_at, locate_in
+from diffbiot.macro.schedule import checked_times, schedule
 from diffbiot.macro.state import State
 from diffbiot.macro.steady import solve_steady
+from diffbiot.macro.transient import solve_transient
 from diffbiot.solvers.guard import one_or_raise
 
 
@@ -111,6 +115,30 @@ class Part:
         """
         self._check_drained()
         return guarded(*solve_steady(self._model, self._medium(biot), tuple(self.patches)))
+
+    def transient(
+        self,
+        biot: Coefficients,
+        times: ArrayLike,
+        *,
+        steps: int | None = None,
+        scheme: str = "bdf2",
+        progress: bool = False,
+    ) -> State:
+        """The states after all conditions are applied at time 0, to a part at rest.
+
+        Args:
+            biot: As for `steady`.
+            times: When to report. At 0 the loads act, and no fluid has moved yet.
+            steps: The number of equal steps from each of those times to the next. By default the
+                steps grow with the time that has passed.
+            scheme: `"bdf2"`, of second order, or `"euler"`, of first order.
+            progress: Show a bar on a terminal.
+        """
+        times = checked_times(times)
+        plan, medium = schedule(times, steps, scheme), self._medium(biot)
+        bar = partial(tqdm, unit="step", leave=False, disable=None) if progress else iter
+        return guarded(*solve_transient(self._model, medium, times, plan, tuple(self.patches), bar))
 
     def locate(self, points: ArrayLike) -> Int[np.ndarray, "*point"]:
         """The element that holds each point, or -1 for a point outside the part."""

@@ -1,6 +1,5 @@
 """Patches: pieces of a part's surface, and the conditions on them."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import InputError
+from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.arguments import matching_names
 from diffbiot.geometry.numbering import number_rows
 from diffbiot.macro.mesh import PartMesh
@@ -118,11 +118,9 @@ def select(mesh: PartMesh, name: str, patch: Patch) -> Selection:
             f"part spans {extent_text(mesh.points)}. A range must hold the centre of a face."
         )
     if (chosen & ~inside).any():
-        warnings.warn(
+        warn(
             f"The patch {name!r} does not end on edges of the mesh. It is the faces whose centres "
-            f"it holds, which span {extent_text(corners[chosen].reshape(-1, 3))}.",
-            DiffbiotWarning,
-            stacklevel=4,
+            f"it holds, which span {extent_text(corners[chosen].reshape(-1, 3))}."
         )
     return chosen
 
@@ -155,7 +153,4 @@ def select_all(mesh: PartMesh, patches: Mapping[str, Patch]) -> dict[str, Select
         isinstance(name, str) and isinstance(patch, Patch) for name, patch in patches.items()
     ):
         raise InputError(f"patches must be a dict of Patch(...) by name, not {patches!r}.")
-    selections = {}
-    for name, patch in patches.items():
-        selections[name] = select(mesh, name, patch)
-    return selections
+    return {name: select(mesh, name, patch) for name, patch in patches.items()}

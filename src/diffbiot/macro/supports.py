@@ -1,13 +1,13 @@
 """The conditions on the solid: supports, platens and loads."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import InputError
+from diffbiot.geometry.caveats import warn
 from diffbiot.fem.confined import Subspace
 from diffbiot.fem.elliptic import rigid_motions
 from diffbiot.fem.faces import Faces
@@ -96,11 +96,9 @@ def supports(
     if clash := {
         r.name: 0 for r, miss in zip(rules, misses, strict=True) if miss[0] > 0.01 * scale
     }:
-        warnings.warn(
+        warn(
             f"The patches {list(clash)} prescribe different displacements at points that they "
-            "share. The mean is used there, and the stress near them depends on the mesh.",
-            DiffbiotWarning,
-            stacklevel=4,
+            "share. The mean is used there, and the stress near them depends on the mesh."
         )
     ties = np.linalg.qr(fields[..., 1:].reshape(fields[..., 0].size, -1))[0]
     subspace = Subspace(free, ties.reshape(fields[..., 1:].shape))  # pyright: ignore

@@ -12,6 +12,7 @@ from diffbiot.geometry.cell import Cell
 from diffbiot.homogenize.materials import Solid
 from diffbiot.io.case import values
 from diffbiot.io.case.cell import read_recipe
+from diffbiot.io.case.commands import refuse_other_command
 from diffbiot.io.case.goal import OBJECTIVES, Goal, read_goal
 from diffbiot.io.case.problem import build_problem
 from diffbiot.io.case.solid import read_materials, solid_of
@@ -166,17 +167,22 @@ def build_case(
     )
 
 
+def check_version(document: dict[str, Any]) -> None:
+    """Take the version out of a case. Do it first: a later one may have keys that this lacks."""
+    with values.within("has a format_version that"):
+        version = values.count(document.pop("format_version", FORMAT_VERSION))
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"has format version {version}, and this diffbiot reads version "
+            f"{FORMAT_VERSION}. Upgrade diffbiot."
+        )
+
+
 def _top_level(document: dict[str, Any]) -> dict[str, Any]:
     with values.within("The case"):
         document = values.table(document)
-        # First, since a later version may have keys that this one lacks.
-        with values.within("has a format_version that"):
-            version = values.count(document.pop("format_version", FORMAT_VERSION))
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"has format version {version}, and this diffbiot reads version "
-                f"{FORMAT_VERSION}. Upgrade diffbiot."
-            )
+        check_version(document)
+        refuse_other_command(document, _TABLES)
         homes = {key: name for name, keys in SETTINGS.items() for key in keys}
         for key in document:
             if home := (homes | {"young": "solid", "poisson": "solid"}).get(key):

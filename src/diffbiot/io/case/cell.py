@@ -44,7 +44,7 @@ def read_recipe(value: Any, folder: Path) -> Recipe:
             return Recipe(partial(generator, **_arguments(generator, entries)), None)
 
     with values.within(sources[0]):
-        path = _resolved(values.text(source), folder)
+        path = resolved(values.text(source), folder)
     if sources == ["image"]:
         with values.within("An image"):
             options = _arguments(diffbiot.cells.voxels, entries, skip=1)
@@ -98,7 +98,7 @@ def _argument(value: Any, annotation: str) -> Any:
     return value.strip() if isinstance(value, str) else value
 
 
-def _resolved(name: str, folder: Path) -> Path:
+def resolved(name: str, folder: Path) -> Path:
     """Relative to the case file, with either kind of slash."""
     if "\0" in name or not name.strip():
         raise InputError(f"must be a file's name, not {name!r}.")

@@ -15,6 +15,7 @@ from diffbiot.io.files import as_text, existing, plain_bytes
 from diffbiot.io.formats.raw import (
     Group,
     RawMesh,
+    Surfaces,
     join_blocks,
     parse_numbers,
     positions,
@@ -25,6 +26,12 @@ TO_VTK = [*range(20), 26, 24, 23, 25, 21, 22, 20]
 """Abaqus's node for each of VTK's. Only the 27-node hexahedron differs."""
 HEADER_PREFIX = "** diffbiot "
 _MAX_INCLUDE_DEPTH = 8
+_DEFINED_BY = {"elset": "element", "nset": "node"}
+_SIDES = {
+    4: ((0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)),
+    8: ((0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0)),
+}
+"""The corners of the faces S1, S2, …, by the corners of the element."""
 
 
 class _Card(NamedTuple):
@@ -69,6 +76,7 @@ def read(path: Path) -> RawMesh:
         fallbacks=tuple(labels),
         header=header[1] if header else None,
         has_counts=False,
+        surfaces=lambda: _surfaces(cards, node_tags, tags, elements),
     )
 
 
@@ -135,15 +143,50 @@ def _volumes(card: _Card) -> np.ndarray:
     return numbers.reshape(-1, size + 1)
 
 
-def _sets(cards: list[_Card], tags: np.ndarray) -> dict[str, np.ndarray]:
-    """The members of each element set, by its name in lower case."""
+def _plane_faces(card: _Card) -> np.ndarray:
+    """The tag and corners of each element, if they are triangles or quadrilaterals."""
+    match = re.match(
+        r"(?:CP[SE]|M3D|SFM3D|R3D|STRI|S)([34689])", card.options.get("type", "").upper()
+    )
+    if card.keyword != "element" or not match:
+        return np.empty((0, 0))
+    return _numbers(card.body).reshape(-1, int(match[1]) + 1)[:, : 4 if match[1] in "36" else 5]
+
+
+def _surfaces(
+    cards: list[_Card], node_tags: np.ndarray, tags: np.ndarray, elements: np.ndarray
+) -> Surfaces:
+    """Node sets, sets of plane elements and *Surface cards. Of one name, the last kind counts."""
+    spelling = {v.lower(): v for card in cards for v in card.options.values()}
+    node_sets = _sets(cards, node_tags, "nset")
+    found = {name: np.flatnonzero(members) for name, members in node_sets.items()}
+    if planes := [rows for rows in map(_plane_faces, cards) if len(rows)]:
+        rows = np.concatenate(planes)
+        corners = positions(rows[:, 1:], node_tags, "node")
+        found |= {name: corners[m] for name, m in _sets(cards, rows[:, 0]).items() if m.any()}
+    sets, sides = _sets(cards, tags), _SIDES[4 if elements.shape[1] in (4, 10) else 8]
+    for card in (card for card in cards if card.keyword == "surface" and "name" in card.options):
+        faces = []
+        for name, side in re.findall(r'(?m)^\s*"?(.+?)"?\s*,\s*s([1-6])\s*$', card.body.lower()):
+            name = name if name in sets else name.partition(".")[2] or name
+            members = sets[name] if name in sets else tags == int(name)
+            faces.append(elements[members][:, sides[int(side) - 1]])
+        if faces:
+            found[card.options["name"].lower()] = np.concatenate(faces)
+    return {spelling[name]: rows for name, rows in found.items()}
+
+
+def _sets(cards: list[_Card], tags: np.ndarray, kind: str = "elset") -> dict[str, np.ndarray]:
+    """The members of each element set or node set, by its name in lower case."""
     sets = {}
     for card in cards:
-        if "elset" not in card.options or card.keyword not in ("element", "elset"):
+        if kind not in card.options or card.keyword not in (_DEFINED_BY[kind], kind):
             continue
-        members = sets.setdefault(card.options["elset"].lower(), np.zeros(len(tags), dtype=bool))
-        if card.keyword == "element":
-            members |= np.isin(tags, _volumes(card)[:, :1])
+        members = sets.setdefault(card.options[kind].lower(), np.zeros(len(tags), dtype=bool))
+        if card.keyword == "node":
+            members |= np.isin(tags, _nodes([card])[0])
+        elif card.keyword == "element":
+            members |= np.isin(tags, np.append(_volumes(card)[:, :1], _plane_faces(card)[:, :1]))
         elif "generate" in card.options:
             for line in filter(str.strip, card.body.splitlines()):
                 first, last, step = [*_numbers(line), 1][:3]
@@ -154,7 +197,7 @@ def _sets(cards: list[_Card], tags: np.ndarray) -> dict[str, np.ndarray]:
             for name in (word.strip('"') for word in words if not word.isdigit()):
                 name = name if name in sets else name.partition(".")[2] or name
                 if name not in sets and not name.isdigit():
-                    raise ValueError(f"the element set {name} is used but not defined")
+                    raise ValueError(f"the {_DEFINED_BY[kind]} set {name} is used but not defined")
                 members |= sets[name] if name in sets else tags == int(name)
     return sets
 

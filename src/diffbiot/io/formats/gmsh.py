@@ -17,7 +17,9 @@ from diffbiot.io.files import as_text, plain_bytes
 from diffbiot.io.formats.raw import (
     Group,
     RawMesh,
+    Surfaces,
     join_blocks,
+    numbered_surfaces,
     parse_numbers,
     positions,
     unsupported,
@@ -28,6 +30,7 @@ TO_VTK = {size: _HEXAHEDRON27[:size] for size in (4, 8, 20, 27)} | {10: [*range(
 """Gmsh's node for each of VTK's, by the size of the element."""
 VOLUME_SIZES = {4: 4, 5: 8, 11: 10, 12: 27, 17: 20}
 _OTHER_SIZES = {15: 1, 1: 2, 8: 3, 2: 3, 9: 6, 3: 4, 10: 9, 16: 8}
+_FACE_CORNERS = {2: 3, 9: 3, 3: 4, 10: 4, 16: 4}
 _INT, _SIZE, _REAL = "<i4", "<u8", "<f8"
 
 
@@ -37,6 +40,7 @@ class _Block(NamedTuple):
     entities: np.ndarray
     physicals: np.ndarray
     """For each element, a row of its groups."""
+    kind: int
 
 
 class _Stream:
@@ -80,6 +84,8 @@ def read(path: Path) -> RawMesh:
             raise ValueError(f"it has no ${name} section")
     reader = _version_4 if version == b"4.1" else _version_2
     node_tags, points, blocks = reader(sections, is_binary)
+    faces = [block for block in blocks if block.kind in _FACE_CORNERS]
+    blocks = [block for block in blocks if block.kind in VOLUME_SIZES]
 
     nodes = join_blocks([block.rows[:, 1:] for block in blocks])
     elements = positions(nodes[:, TO_VTK[nodes.shape[1]]], node_tags, "node")
@@ -92,7 +98,7 @@ def read(path: Path) -> RawMesh:
     kept = np.sort(np.unique(numbers, return_index=True)[1])
     labels = {name: values[kept] for name, values in labels.items()}
     listed = as_text(b"".join(sections["PhysicalNames"]))
-    names = {int(n): name for n, name in re.findall(r'(?m)^\s*3\s+(\d+)\s+"(.*)"', listed)}
+    names = _names(listed, 3)
     groups = []
     for number in sorted({int(n) for block in blocks for n in np.unique(block.physicals)} - {0}):
         listings = np.concatenate([(block.physicals == number).any(axis=1) for block in blocks])
@@ -103,7 +109,22 @@ def read(path: Path) -> RawMesh:
         ({"gmsh:physical": groups} if groups else {}) | labels,
         fallbacks=("gmsh:geometrical",),
         header=as_text(sections["Diffbiot"][0]) if sections["Diffbiot"] else None,
+        surfaces=lambda: _surfaces(faces, node_tags, _names(listed, 2)),
     )
+
+
+def _names(listed: str, dimension: int) -> dict[int, str]:
+    pairs = re.findall(rf'(?m)^\s*{dimension}\s+(\d+)\s+"(.*)"', listed)
+    return {int(number): name for number, name in pairs}
+
+
+def _surfaces(faces: list[_Block], node_tags: np.ndarray, names: dict[int, str]) -> Surfaces:
+    listings = [
+        (positions(block.rows[:, 1 : 1 + _FACE_CORNERS[block.kind]], node_tags, "node"), numbers)
+        for block in faces
+        for numbers in block.physicals.T
+    ]
+    return numbered_surfaces(listings, names)
 
 
 def _sections(content: bytes) -> dict[str, list[bytes]]:
@@ -149,9 +170,9 @@ def _version_4(sections: dict, is_binary: bool) -> tuple[np.ndarray, np.ndarray,
         dimension, entity, kind = stream.take(3, _INT)
         count, width = stream.one(_SIZE), 1 + _size(kind)
         rows = stream.take(count * width, _SIZE).reshape(count, width)
-        if kind in VOLUME_SIZES:
+        if kind in VOLUME_SIZES or kind in _FACE_CORNERS:
             groups = np.tile(physicals.get((dimension, entity), []), (count, 1))
-            blocks.append(_Block(rows, np.full(count, entity), groups))
+            blocks.append(_Block(rows, np.full(count, entity), groups, int(kind)))
     return np.concatenate(tags), np.concatenate(points), blocks
 
 
@@ -173,14 +194,14 @@ def _version_2(sections: dict, is_binary: bool) -> tuple[np.ndarray, np.ndarray,
             at += 3
         start = at + (1 if is_binary else 3)
         end = start + tag_count + _size(kind)
-        if kind in VOLUME_SIZES:
+        if kind in VOLUME_SIZES or kind in _FACE_CORNERS:
             physical, entity = [*numbers[start : start + tag_count], 0, 0][:2]
             rows[kind].append([physical, entity, numbers[at], *numbers[start + tag_count : end]])
         at, left = end, left - 1
     if at != len(numbers):
         raise ValueError("the number of its elements is not the one stated")
-    tables = [np.array(table) for table in rows.values()]
-    return tags, points, [_Block(table[:, 2:], table[:, 1], table[:, :1]) for table in tables]
+    tables = {kind: np.array(table) for kind, table in rows.items()}
+    return tags, points, [_Block(t[:, 2:], t[:, 1], t[:, :1], kind) for kind, t in tables.items()]
 
 
 def _element_data(content: bytes, tags: np.ndarray, is_binary: bool) -> tuple[str, np.ndarray]:

@@ -9,10 +9,18 @@ from diffbiot.errors import MeshError
 from diffbiot.geometry.arguments import TWO_DIMENSIONAL
 from diffbiot.io.files import as_text, plain_bytes
 from diffbiot.io.formats.gmsh import TO_VTK
-from diffbiot.io.formats.raw import RawMesh, join_blocks, parse_numbers, unsupported
+from diffbiot.io.formats.raw import (
+    RawMesh,
+    Surfaces,
+    join_blocks,
+    numbered_surfaces,
+    parse_numbers,
+    unsupported,
+)
 
 # Gmsh also writes quadratic elements under the linear keywords.
 _SIZES = {"tetrahedra": (4, 10), "tetrahedrap2": (10,), "hexahedra": (8, 20, 27), "hexaedra": (8,)}
+_FACE_SIZES = {"triangles": (3, 6), "trianglesp2": (3, 6), "quadrilaterals": (4, 8, 9)}
 
 
 def read(path: Path) -> RawMesh:
@@ -40,7 +48,17 @@ def read(path: Path) -> RawMesh:
         blocks.append(nodes[:, TO_VTK[nodes.shape[1]]] if keyword == "hexahedra" else nodes)
         references.append(table[:, -1])
     elements = join_blocks(blocks)
-    return RawMesh(points, elements, {"medit:ref": np.concatenate(references)})
+    labels: dict = {"medit:ref": np.concatenate(references)}
+    return RawMesh(points, elements, labels, surfaces=lambda: _surfaces(sections))
+
+
+def _surfaces(sections: list[tuple[str, str]]) -> Surfaces:
+    blocks = []
+    for keyword, body in sections:
+        if keyword in _FACE_SIZES and body.strip() != "0":
+            table = _table(keyword, body, _FACE_SIZES[keyword])
+            blocks.append((table[:, : _FACE_SIZES[keyword][0]] - 1, table[:, -1]))
+    return numbered_surfaces(blocks, {})
 
 
 def _table(keyword: str, body: str, widths: tuple[int, ...]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ from jaxtyping import Bool, Float, Int
 from diffbiot.errors import MeshError
 from diffbiot.fem.elements import ELEMENT_OF_SIZE
 from diffbiot.geometry.arguments import TWO_DIMENSIONAL, WEDGES_OR_PYRAMIDS
+
+Surfaces = dict[str, np.ndarray]
+"""By name or number: the corners of each face of a group, or else a flat set of points."""
 
 
 class Group(NamedTuple):
@@ -36,6 +40,8 @@ class RawMesh:
     """What diffbiot stored, if it wrote the file."""
     has_counts: bool = True
     """Whether the format would reveal a missing end."""
+    surfaces: Callable[[], Surfaces] = dict
+    """Reads the surface groups, which only a part needs."""
 
 
 def join_blocks(blocks: list[np.ndarray]) -> Int[np.ndarray, "element node"]:
@@ -47,6 +53,19 @@ def join_blocks(blocks: list[np.ndarray]) -> Int[np.ndarray, "element node"]:
         kinds = " and ".join(ELEMENT_OF_SIZE[size].name for size in sizes)
         raise MeshError(f"It mixes {kinds} elements. Mesh the cell with one kind and one order.")
     return np.concatenate([block.astype(np.int64) for block in blocks if len(block)])
+
+
+def numbered_surfaces(
+    blocks: Iterable[tuple[np.ndarray, np.ndarray]], names: Mapping[int, str]
+) -> Surfaces:
+    """Groups from blocks of faces' corners, each with the number of every face's group."""
+    parts: dict[int, list[np.ndarray]] = {}
+    for corners, numbers in blocks:
+        for number in np.unique(numbers[numbers != 0]).astype(int).tolist():
+            parts.setdefault(number, []).append(corners[numbers == number].astype(np.int64))
+    groups = {number: np.concatenate(rows) for number, rows in sorted(parts.items())}
+    named = {name: groups[number] for number, name in names.items() if number in groups}
+    return named | {str(n): rows for n, rows in groups.items() if str(n) not in named}
 
 
 def unsupported(kind: str) -> MeshError:

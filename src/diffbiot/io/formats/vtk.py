@@ -10,8 +10,10 @@ import meshio
 import numpy as np
 
 from diffbiot.errors import MeshError
+from diffbiot.geometry.arguments import is_whole
 from diffbiot.io.files import as_text, plain_bytes
-from diffbiot.io.formats.raw import RawMesh, join_blocks, unsupported
+from diffbiot.io.formats.raw import RawMesh, Surfaces, join_blocks, numbered_surfaces, unsupported
+from diffbiot.io.regions import USUAL_NAME
 
 HEADER_FIELD = "diffbiot"
 _FORMATS = {".vtk": "vtk", ".vtu": "vtu", ".xdmf": "xdmf", ".xmf": "xdmf", ".meshb": "medit"}
@@ -43,7 +45,25 @@ def read(path: Path) -> RawMesh:
         fallbacks=("gmsh:geometrical",),
         names=names,
         header=None if header is None else as_text(header.astype(np.uint8).tobytes()),
+        surfaces=lambda: _surfaces(mesh, fields),
     )
+
+
+def _surfaces(mesh: meshio.Mesh, fields: dict[str, np.ndarray]) -> Surfaces:
+    """By the array that numbers the faces: one of a usual name, or else the only one."""
+    corners = {i: 3 if "triangle" in b.type.lower() else 4 for i, b in enumerate(mesh.cells)}
+    chosen = [index for index, block in enumerate(mesh.cells) if block.dim == 2 and len(block)]
+    arrays = {
+        name: [np.ravel(values[i]) for i in chosen]
+        for name, values in mesh.cell_data.items()
+        if all(is_whole(values[i]) and np.size(values[i]) == len(mesh.cells[i]) for i in chosen)
+    }
+    usual = [name for name in arrays if USUAL_NAME.fullmatch(name.lower())]
+    if not usual and len(arrays) != 1:
+        return {}
+    faces = [np.asarray(mesh.cells[i].data)[:, : corners[i]] for i in chosen]
+    names = {int(v[0]): name for name, v in fields.items() if len(v) == 2 and v[1] == 2}
+    return numbered_surfaces(zip(faces, arrays[[*usual, *arrays][0]], strict=True), names)
 
 
 def _load(path: Path) -> meshio.Mesh:
