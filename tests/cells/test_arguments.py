@@ -49,6 +49,7 @@ def test_arguments_as_people_type_them():
         ("slit", {"width": 1}, "width must be from"),
         ("level_set", {"function": "x + y"}, "needs a function"),
         ("level_set", {"function": lambda x: x}, "three arrays"),
+        ("level_set", {"function": lambda x, y, z: max(x, y) - 0.5}, "numpy.maximum"),
         ("level_set", {"function": lambda x, y, z: np.sin(4 * y)}, "not periodic in y"),
         ("level_set", {"function": lambda x, y, z: 1}, "no fluid"),
         ("level_set", {"function": lambda x, y, z: -1 - x}, "no solid"),

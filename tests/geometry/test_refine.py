@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from grids import KINDS, bent_cell, grid
 
+from diffbiot import InputError, refine_cell
 from diffbiot.fem.elements import TETRA
 from diffbiot.geometry.cell import topology_of
 from diffbiot.geometry.connectivity import has_voids
@@ -24,7 +25,7 @@ def test_children_fill_their_parent_and_stay_periodic(kind):
     paired_anew = make_cell(
         fine.points, fine.elements, fine.regions, fluid=[2], lattice=cell.lattice
     )
-    assert topology_of(paired_anew) == topology_of(fine)
+    assert topology_of(paired_anew).digest == topology_of(fine).digest
 
 
 @every_kind
@@ -44,3 +45,10 @@ def test_tetrahedra_split_along_their_shortest_diagonal():
     for family, shortest in zip(fine.elements.reshape(-1, 32), diagonals.min(axis=0), strict=True):
         start, end = np.asarray(fine.points)[np.bincount(family, minlength=len(fine.points)) == 6]
         assert np.linalg.norm(end - start) == pytest.approx(shortest)
+
+
+def test_too_many_elements_are_refused(monkeypatch):
+    monkeypatch.setattr("diffbiot.geometry.refine._MOST_ELEMENTS", 10)
+    once = refine_cell(make_cell(*grid([[[1]]])))
+    with pytest.raises(InputError, match="would have 64 elements"):
+        refine_cell(once)

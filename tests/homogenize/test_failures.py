@@ -133,11 +133,46 @@ def test_a_batch_names_its_bad_member(small):
         (lambda c: db.Homogenizer(c, db.isotropic(), -1.0), "compressibility"),
         (lambda c: db.Homogenizer(c, db.isotropic(), order=3), "order"),
         (lambda c: db.Homogenizer(c, db.isotropic(), tolerance=0.5), "tolerance"),
+        (lambda c: db.Homogenizer(c, db.isotropic(), max_iterations=10**10), "max_iterations"),
+        (lambda c: db.Homogenizer(c, jax.vmap(db.isotropic)(jnp.ones(2))), "batch of materials"),
+        (lambda c: db.Homogenizer(c.moved(np.nan * c.points), db.isotropic()), "not finite"),
+        (lambda c: db.Homogenizer(c.moved(0 * c.points), db.isotropic()), "inverted or flat"),
+        (lambda c: db.Homogenizer(c.moved(-c.points, -c.lattice), db.isotropic()), "inverted"),
     ],
 )
 def test_refusals(tiny_cross, make, message):
     with pytest.raises(db.InputError, match=message):
         make(tiny_cross)
+
+
+def test_whatever_takes_one_cell_refuses_a_batch_or_a_path(small, tmp_path):
+    homogenize, cell = small
+    batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), cell)
+    for function in (
+        homogenize,
+        db.refine_cell,
+        db.JaxFemWitness.mesh_from_cell,
+        lambda cell: db.Homogenizer(cell, db.isotropic()),
+        lambda cell: db.write_cell(cell, tmp_path / "a.vtu"),
+    ):
+        for given, message in [(batch, "batch of cells"), ("cell.msh", "Expected a Cell")]:
+            with pytest.raises(db.InputError, match=message):
+                function(given)
+
+
+def test_a_state_that_does_not_fit_is_refused(small, tiny_homogenizer):
+    homogenize, cell = small
+    for state in (homogenize.solve(cell), tiny_homogenizer.cold_start()):
+        with pytest.raises(db.InputError, match="state must be"):
+            homogenize.solve(cell, state=state)
+
+
+def test_a_warning_points_at_the_users_line():
+    image = np.ones((4, 4, 4), dtype=int)
+    image[0, 0, 0] = image[2, 2, 2] = 2
+    with pytest.warns(db.DiffbiotWarning, match="2 separate networks") as caught:
+        db.Homogenizer(db.make_cell(*grid(image), fluid=2), db.isotropic(), order=1)
+    assert caught[0].filename == __file__
 
 
 def test_another_mesh_is_refused(small, tiny_cross):

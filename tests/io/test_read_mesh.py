@@ -162,7 +162,7 @@ def test_abaqus_files_that_are_cut_at_a_line_end_get_a_warning(tmp_path):
     path = tmp_path / "a.inp"
     sets = {"Solid": [np.flatnonzero(REGIONS == 1)], "Fluid": [np.flatnonzero(REGIONS == 2)]}
     meshio.write(path, meshio.Mesh(POINTS, [("tetra", ELEMENTS)], cell_sets=sets))
-    assert topology_of(read_cell(path, fluid="fluid")) == CLEAN
+    assert topology_of(read_cell(path, fluid="fluid")).digest == CLEAN.digest
     lines = path.read_text().splitlines(keepends=True)
     path.write_text("".join(lines[:-1]))
     with pytest.warns(DiffbiotWarning, match="in no set"):

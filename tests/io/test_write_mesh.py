@@ -22,17 +22,23 @@ def cell():
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
 @pytest.mark.parametrize("suffix", [".vtu", ".MSH", ".inp"])
-def test_a_written_cell_reads_back_exactly(kind, suffix, tmp_path):
+def test_a_written_cell_reads_back(kind, suffix, tmp_path):
     cell = bent_cell(kind, fluid=[2], names=NAMES)
     path = tmp_path / "new földer" / f"a cell{suffix}"
     write_cell(cell, path)
     back = read_cell(path)
     assert topology_of(back) == topology_of(cell)
     assert topology_of(back).names == NAMES
-    assert np.array_equal(back.points, cell.points)
+    np.testing.assert_allclose(back.points, cell.points, rtol=0, atol=1e-13 * (suffix == ".inp"))
     assert np.array_equal(back.lattice, cell.lattice)
     assert read_cell(path, fluid=[]).fluid == ()
     assert read_cell(path, fluid=1).fluid == (1,)
+
+
+def test_no_number_in_an_abaqus_file_is_over_twenty_characters(cell, tmp_path):
+    write_cell(cell.moved(1e-6 * (cell.points - 0.5), 1e-6 * cell.lattice), tmp_path / "a.inp")
+    nodes = (tmp_path / "a.inp").read_text().partition("*Node")[2].partition("*")[0]
+    assert max(map(len, nodes.replace(",", " ").split())) == 20
 
 
 def test_meshio_sees_the_regions_lattice_and_fields(cell, tmp_path):
@@ -72,6 +78,8 @@ def test_a_later_format_version_is_refused(tmp_path):
         ("a.msh", {"point_data": {"u": [1]}}, "use the extension .vtu"),
         ("a.vtu", {"point_data": {"u": [1]}}, "each of the 343 points"),
         ("a.vtu", {"cell_data": {"region": [1]}}, "another name"),
+        ("a.vtu", {"tiles": (2, 1, 1)}, "for .stl files"),
+        ("a.stl", {"cell_data": {"u": [1]}}, "use the extension .vtu"),
         ("file/a.vtu", {}, "Cannot write"),
     ],
 )

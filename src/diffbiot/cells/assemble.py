@@ -4,14 +4,13 @@ from itertools import product
 
 import numpy as np
 from jaxtyping import Bool, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from diffbiot.cells.checks import check_element_count
 from diffbiot.cells.curve import Nodes
 from diffbiot.cells.draft import Points, volumes
 from diffbiot.geometry.cell import Cell
+from diffbiot.geometry.connectivity import components
 from diffbiot.geometry.make import make_cell
 
 SOLID, FLUID = 1, 2
@@ -21,8 +20,7 @@ _REFLECTED = [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]
 def weld(points: Points) -> tuple[Int[np.ndarray, " kept"], Int[np.ndarray, " point"]]:
     """One of each group of coincident points of the unit cell, and each point's group."""
     pairs = KDTree(points, balanced_tree=False).query_pairs(1e-9, output_type="ndarray")
-    graph = coo_array((np.ones(len(pairs), dtype=bool), pairs.T), shape=(len(points),) * 2)
-    groups = connected_components(graph, directed=False)[1]
+    groups = components(len(points), *pairs.T)
     return np.unique(groups, return_index=True)[1], groups
 
 

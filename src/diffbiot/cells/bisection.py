@@ -19,7 +19,7 @@ def refine_near_details(draft: Draft, walls: Sequence[Surface]) -> Draft:
     """Halve, a few times over, the edges that are too long for a detail of a wall."""
     for tests in [(_is_bent, _is_cramped)] * 2 + [(_is_cramped,)]:
         ends, edges = draft.edges()
-        lengths = np.linalg.norm(np.diff(draft.gather(ends), axis=1)[:, 0], axis=1)
+        lengths = draft.lengths(ends)
         marked = np.any([test(draft, wall, ends, lengths) for test in tests for wall in walls], 0)
         # An element that has any edge split has its longest split too, which keeps it in shape.
         longest = edges[np.arange(len(edges)), lengths.round(9)[edges].argmax(axis=1)]

@@ -30,10 +30,8 @@ def curve(draft: Draft) -> Nodes:
     ends, edges = draft.edges()
     on = draft.surfaces_of_edges(ends)
     is_on_wall = np.count_nonzero(on[:, draft.plane_count :], axis=1) > 0
-    tips = draft.gather(ends)
-    middles = tips.mean(axis=1)
+    middles, lengths = draft.gather(ends).mean(axis=1), draft.lengths(ends)
     bulges = project(middles, on & is_on_wall[:, None], draft.surfaces) - middles
-    lengths = np.linalg.norm(tips[:, 1] - tips[:, 0], axis=1)
     bulges[~(np.linalg.norm(bulges, axis=1) < 0.4 * lengths)] = 0  # The wall is not in reach.
     straight = TETRA.values(TETRA10.nodes) @ draft.gather(draft.tetrahedra)
     freedom = tangents(middles, on & ~is_on_wall[:, None], draft.surfaces)

@@ -88,13 +88,12 @@ def _snap(draft: Draft, ends: Ends, reach: float) -> Draft:
 
     elements = draft.around(moves)
     floors = np.minimum(0.8 * qualities(draft.gather(elements)), _LEAST_QUALITY)
+    was_flush = draft.is_on_wall[elements].all(axis=1)
     while True:
         on[:, -1] = draft.on[:, -1] | moves
         moved = replace(draft, points=np.where(moves[:, None], targets, draft.points), on=on)
         is_spoilt = qualities(moved.gather(elements)) < floors
-        is_spoilt |= moved.is_on_wall[elements].all(axis=1) & ~draft.is_on_wall[elements].all(
-            axis=1
-        )
+        is_spoilt |= moved.is_on_wall[elements].all(axis=1) & ~was_flush
         is_spoilt |= on[elements, -1].all(axis=1) & moves[elements].any(axis=1)
         if not is_spoilt.any():
             return moved

@@ -46,6 +46,10 @@ class Draft:
         keys, numbers = np.unique(self.edge_keys(ends), return_inverse=True)
         return np.column_stack(np.divmod(keys, len(self.points))), numbers.reshape(-1, 6)
 
+    def lengths(self, ends: Int[np.ndarray, "edge 2"]) -> Float[np.ndarray, " edge"]:
+        start, end = self.gather(ends).swapaxes(0, 1)
+        return np.linalg.norm(end - start, axis=1)
+
     def edge_keys(self, ends: Int[np.ndarray, "*edge 2"]) -> Int[np.ndarray, "*edge"]:
         """Numbers that grow in the order of `edges`, for ends in increasing order."""
         return ends[..., 0].astype(np.int64) * len(self.points) + ends[..., 1]
@@ -147,10 +151,8 @@ def linearize(
         if len(rows):
             values, slopes = surface(points[rows]), gradients(surface, points[rows])
             lengths = np.maximum(np.linalg.norm(slopes, axis=1), np.abs(values)) + 1e-300
-            distances[rows, index], normals[rows, index] = (
-                values / lengths,
-                slopes / lengths[:, None],
-            )
+            distances[rows, index] = values / lengths
+            normals[rows, index] = slopes / lengths[:, None]
     return distances, normals
 
 

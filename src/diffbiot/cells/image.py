@@ -1,6 +1,5 @@
 """Cells from segmented images."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from diffbiot.cells import checks
 from diffbiot.cells.assemble import FLUID, SOLID, labelled_cell
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import InputError
 from diffbiot.fem.elements import HEXAHEDRON
+from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.cell import Cell
 
 _MOST_VALUES = 16
@@ -105,10 +105,8 @@ def _warn_of_seams(regions: np.ndarray) -> None:
         if changes[-1] > 1.5 * changes[:-1].max(initial=0) + 0.02:
             seams.append(name)
     if seams:
-        warnings.warn(
+        warn(
             f"The image does not look periodic in {', '.join(seams)}: its opposite faces differ "
             "more than any two neighbouring slices, which blocks pores and cuts the solid there. "
-            "If it is a scan, set mirror to true.",
-            DiffbiotWarning,
-            stacklevel=3,
+            "If it is a scan, set mirror to true."
         )

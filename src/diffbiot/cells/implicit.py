@@ -1,6 +1,5 @@
 """Cells whose wall is the zero set of a periodic function."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,8 +13,9 @@ from diffbiot.cells.bisection import refine_near_details
 from diffbiot.cells.curve import Nodes, curve
 from diffbiot.cells.cut import fit
 from diffbiot.cells.draft import EDGES, FACES, Points, Surface, linearize
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import InputError
 from diffbiot.fem.elements import TETRA, TETRA10
+from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.cell import Cell
 from diffbiot.geometry.quality import element_volumes
 
@@ -75,11 +75,9 @@ def check_resolved(
         fault = f"has a porosity of {porosity:.3f} where the function gives {wanted:.3f}"
     else:
         return
-    warnings.warn(
+    warn(
         f"The mesh {fault}, so the coefficients may be well off. Raise the resolution until they "
-        "settle.",
-        DiffbiotWarning,
-        stacklevel=3,
+        "settle."
     )
 
 
@@ -118,9 +116,12 @@ def _check_periodic(function: LevelSet) -> None:
     samples = even_samples(2000)
     try:
         scale = np.abs(_evaluate(function, samples)).mean()
-    except TypeError as error:
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
         raise InputError(
-            f"The function must take three arrays, x, y and z, as numpy.sin does one: {error}"
+            "The function must take three arrays, x, y and z, as numpy.sin does one. In place of "
+            f"max and if, use numpy.maximum and numpy.where. It raised: {error}"
         ) from error
     for axis, name in enumerate("xyz"):
         low, high = (

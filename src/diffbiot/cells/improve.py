@@ -35,10 +35,8 @@ def _smooth(draft: Draft, rounds: int) -> Draft:
         np.add.at(totals, elements, weights * stiffness)
         steps = (tangents(draft.points, on, draft.surfaces) @ pulls[..., None])[..., 0]
         targets = project(draft.points + steps / totals[:, None], on, draft.surfaces)
-        moves &= (
-            np.linalg.norm(targets - draft.points, axis=1)
-            < 2 * np.linalg.norm(steps, axis=1) / totals
-        )
+        reaches = 2 * np.linalg.norm(steps, axis=1) / totals
+        moves &= np.linalg.norm(targets - draft.points, axis=1) < reaches
         floors = np.minimum(0.9 * before, _POOR)
         while True:
             moved = replace(draft, points=np.where(moves[:, None], targets, draft.points))
@@ -68,7 +66,7 @@ def _collapse(draft: Draft) -> Draft:
     if quality.min() >= _POOR:
         return draft
     ends, edges = draft.edges()
-    lengths = np.linalg.norm(np.diff(draft.gather(ends), axis=1)[:, 0], axis=1)
+    lengths = draft.lengths(ends)
     poor = edges[quality < _POOR]
     chosen = np.unique(poor[lengths[poor] < lengths[poor].mean(axis=1, keepdims=True)])
     pairs = np.vstack([ends[chosen], ends[chosen, ::-1]])

@@ -1,15 +1,17 @@
-"""The arguments of `make_cell`, checked and converted."""
+"""Meshes, cells and regions as users give them, checked and converted."""
 
 import unicodedata
 from collections.abc import Iterable, Mapping
 from numbers import Real
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from diffbiot.errors import InputError, MeshError
 from diffbiot.fem.elements import ELEMENT_OF_SIZE
+from diffbiot.geometry.cell import Cell
 
 RegionKeys = int | str | Iterable[int | str]
 
@@ -21,6 +23,18 @@ WEDGES_OR_PYRAMIDS = (
     "The mesh has wedges (prisms) or pyramids, which diffbiot does not support. "
     "Mesh it with tetrahedra alone or hexahedra alone."
 )
+
+
+def check_one_cell(cell: object) -> None:
+    if not isinstance(cell, Cell):
+        raise InputError(
+            f"Expected a Cell, from read_cell or diffbiot.cells, not {type(cell).__name__}."
+        )
+    if cell.points.ndim != 2:
+        raise InputError(
+            "This is a batch of cells, where one is needed. Solve a batch with jax.vmap or "
+            "Homogenizer.map, or pick a member with jax.tree.map(lambda x: x[0], cells)."
+        )
 
 
 def as_mesh(points: ArrayLike, elements: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +95,7 @@ def as_lattice(lattice: ArrayLike) -> Float[np.ndarray, "3 3"]:
 
 def as_keys(keys: RegionKeys) -> list:
     """One region or several, as a list."""
-    if isinstance(keys, np.ndarray):
+    if isinstance(keys, np.ndarray | jax.Array):
         keys = keys.tolist()
     return list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
 
@@ -90,9 +104,13 @@ def region_number(key: int | str, present: Iterable[int], names: Mapping[str, in
     """The region that a user means by a number, or by a name in any letter case."""
     present = sorted(map(int, present))
     matches = set()
+    if isinstance(key, np.ndarray | jax.Array):
+        key = key.tolist()
     if isinstance(key, str):
         matches = {names[name] for name in matching_names(key, names)}
-        matches = matches or {number for number in present if str(number) == key.strip()}
+        matches = matches or {
+            number for number in present if key.strip() in (f"{number}", f"{number}.0")
+        }
     elif isinstance(key, Real) and not isinstance(key, bool):
         matches = {number for number in present if number == key}
     if len(matches) == 1:

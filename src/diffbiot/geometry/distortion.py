@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffbiot.fem.domain import Domain, determinant
-from diffbiot.fem.elements import Element
+from diffbiot.fem.elements import ELEMENT_OF_SIZE, Element
 from diffbiot.geometry.bernstein import jacobian_basis
 from diffbiot.geometry.cell import Cell
 from diffbiot.geometry.topology import Topology
@@ -21,8 +21,8 @@ _PERIODIC_TO = 1e-9  # of the cell's size
 
 
 @cache
-def _bounding_matrix(element: Element) -> np.ndarray:
-    return jacobian_basis(element).bounding_matrix(2 if element.is_simplex else 1)
+def _bounding_matrix(element: Element, halvings: int) -> np.ndarray:
+    return jacobian_basis(element).bounding_matrix(halvings + element.is_simplex)
 
 
 def sampled_jacobians(element: Element, nodes: Any) -> Any:
@@ -30,6 +30,16 @@ def sampled_jacobians(element: Element, nodes: Any) -> Any:
     slopes = element.gradients(jacobian_basis(element).nodes)
     xp = nodes.__array_namespace__()
     return determinant(xp.einsum("qra,eaj->rjeq", slopes, nodes, optimize=True))
+
+
+def jacobian_bounds(nodes: Any, halvings: int = 0) -> Any:
+    """For each element, numbers whose range holds its Jacobian determinant; NumPy or JAX.
+
+    Each halving makes them tighter and up to eight times as many. A tetrahedron has few, and so
+    gets one halving more.
+    """
+    element = ELEMENT_OF_SIZE[nodes.shape[1]]
+    return sampled_jacobians(element, nodes) @ _bounding_matrix(element, halvings)
 
 
 class MeshChecks(eqx.Module):
@@ -54,10 +64,8 @@ class MeshChecks(eqx.Module):
 
         The Bernstein bound passes no inverted element. It may fail one that is all but flat.
         """
-        element = self.domain.geometry
 
         def least(nodes: Array) -> Array:
-            jacobians = sampled_jacobians(element, take(cell.points, nodes))
-            return jnp.min(jacobians @ _bounding_matrix(element))
+            return jnp.min(jacobian_bounds(take(cell.points, nodes), halvings=1))
 
         return jnp.all(lax.map(least, self.domain.nodes) > 0)

@@ -6,20 +6,33 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from diffbiot.errors import InputError
 from diffbiot.fem.elements import Element
+from diffbiot.geometry.arguments import check_one_cell
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.numbering import number_nodes, number_rows
 from diffbiot.geometry.subdivision import DIAGONALS, children, in_parent
 from diffbiot.geometry.topology import Topology
 
+_MOST_ELEMENTS = 8_000_000
+
 
 def refine_cell(cell: Cell) -> Cell:
-    """The same shape with every edge halved, and so with eight times the elements."""
+    """The same shape with every edge halved, and so with eight times the elements.
+
+    Element `e` becomes elements `8 e` to `8 e + 7`. The result may have up to 8,000,000 elements.
+    """
+    check_one_cell(cell)
+    if 8 * len(cell.elements) > _MOST_ELEMENTS:
+        raise InputError(
+            f"The refined cell would have {8 * len(cell.elements):,} elements, and the limit is "
+            f"{_MOST_ELEMENTS:,}. Start from a coarser mesh."
+        )
     return refine(cell)
 
 
 def refine(cell: Cell, *, like: Cell | None = None) -> Cell:
-    """Halve every edge. Element `e` becomes elements `8 e` to `8 e + 7`, of the same kind.
+    """`refine_cell` without its checks.
 
     Periodic pairs follow from the topology, so no deformation can confuse them. Given `like`,
     another shape of the same mesh, the result has the topology of `refine(like)`.

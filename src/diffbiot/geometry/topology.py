@@ -28,6 +28,11 @@ class Topology:
     names: dict[str, int] = field(default_factory=dict)
     """Region numbers by name, where the source had names."""
 
+    def __post_init__(self) -> None:
+        # A cell hands these out, and a change would not reach what is derived from them.
+        for array in (self.elements, self.regions, self.originals, self.shifts):
+            array.flags.writeable = False
+
     @property
     def element(self) -> Element:
         return ELEMENT_OF_SIZE[self.elements.shape[1]]
@@ -38,6 +43,7 @@ class Topology:
 
     @cached_property
     def digest(self) -> str:
+        """Of all that a computation depends on, and so not of the names."""
         digest = hashlib.sha256(repr(self.elements.shape).encode())
         for part in (self.elements, self.regions, self.fluid, self.originals, self.shifts):
             digest.update(np.ascontiguousarray(part, dtype=np.int64).data)
@@ -47,7 +53,10 @@ class Topology:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Topology) and self.digest == other.digest
+        if not isinstance(other, Topology):
+            return False
+        # Without the names, jitted code would give a cell those of an earlier call.
+        return self.digest == other.digest and self.names == other.names
 
     def __repr__(self) -> str:
         return f"Topology({len(self.elements)} × {self.element.name}, fluid={self.fluid})"

@@ -62,6 +62,7 @@ class Solution(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether `biot` can be used."""
         return self.status == Status.OK
 
 

@@ -97,9 +97,8 @@ class Flow(CellProblem):
         return self.velocity.nodes, self.pressure.nodes, self.is_throat
 
     def zeros(self) -> Fields:
-        return jnp.zeros((self.velocity.count, 3, _LANES)), jnp.zeros(
-            (self.pressure.count, 1, _LANES)
-        )
+        velocity = jnp.zeros((self.velocity.count, 3, _LANES))
+        return velocity, jnp.zeros((self.pressure.count, 1, _LANES))
 
     def pad(self, fields: Fields) -> Fields:
         return with_held_row(fields[0][..., :CASES]), fields[1][:, 0, :CASES]
@@ -109,14 +108,15 @@ class Flow(CellProblem):
     ) -> tuple[None, Sample]:
         velocity, pressure = map(take, padded, indices[:2])
         gradient = jnp.einsum("eqaj,eaic->eqijc", mapped.gradients(self.velocity.element), velocity)
+        if self.throats:
+            ripples = _ripples(mapped, self.pressure.element)
+            ripple = jnp.einsum("e,qa,eac->eqc", indices[2], ripples, pressure)
+        else:
+            ripple = jnp.zeros((*mapped.weights.shape, CASES))
         values = (
             jnp.einsum("qa,eaic->eqic", mapped.values(self.velocity.element), velocity),
             jnp.einsum("qa,eac->eqc", mapped.values(self.pressure.element), pressure),
-            jnp.einsum(
-                "e,qa,eac->eqc", indices[2], _ripples(mapped, self.pressure.element), pressure
-            )
-            if self.throats
-            else jnp.zeros((*mapped.weights.shape, CASES)),
+            ripple,
         )
         return None, Sample(gradient, values, parameters)
 

@@ -12,17 +12,25 @@ from threadpoolctl import threadpool_limits
 
 from diffbiot.errors import InputError
 from diffbiot.fem.precision import require_double_precision
+from diffbiot.geometry.arguments import check_one_cell
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import has_voids
 from diffbiot.geometry.distortion import MeshChecks
 from diffbiot.geometry.topology import Topology
+from diffbiot.homogenize.arguments import (
+    as_compressibility,
+    as_count,
+    as_tolerance,
+    check_reference,
+    check_state,
+)
 from diffbiot.homogenize.batch import map_in_chunks
 from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.core import Inputs, Problems, Solution, evaluate
 from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.flow import Flow
 from diffbiot.homogenize.limits import check_fits
-from diffbiot.homogenize.materials import Material, Solid, by_region, known_value, solid_regions
+from diffbiot.homogenize.materials import Material, Solid, by_region, solid_regions
 from diffbiot.homogenize.pores import find_channels
 from diffbiot.homogenize.status import FAILURES
 from diffbiot.homogenize.voigt import from_voigt
@@ -67,17 +75,15 @@ class Homogenizer(eqx.Module):
         max_iterations: int = 20_000,
     ) -> None:
         require_double_precision()
-        if not isinstance(cell, Cell):
-            raise InputError(f"Expected a Cell, from read_cell or diffbiot.cells, not {cell!r}.")
+        check_one_cell(cell)
         if order not in (1, 2):
             raise InputError(f"order must be 1 or 2, not {order!r}.")
-        if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
-            raise InputError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
+        limit = np.int32(as_count(max_iterations, "max_iterations"))
         topology = self._topology = topology_of(cell)
         check_fits(topology, order)
         self._materials = by_region(solid, topology)
-        self._compressibility = _compressibility(fluid_compressibility)
-        self._stopping = Stopping(_tolerance(tolerance), jnp.asarray(np.int32(max_iterations)))
+        self._compressibility = as_compressibility(fluid_compressibility)
+        self._stopping = Stopping(as_tolerance(tolerance), jnp.asarray(limit))
         try:
             points = np.asarray(cell.points)
             stiffnesses = np.array([from_voigt(np.asarray(m.stiffness)) for m in self._materials])
@@ -86,6 +92,7 @@ class Homogenizer(eqx.Module):
                 "Build the Homogenizer outside jit, grad and vmap. Inside them, call it with the "
                 "moved cell and with solid=."
             ) from None
+        check_reference(points, topology.elements)
 
         voids = has_voids(topology)
         channels = None if voids else find_channels(topology)
@@ -127,14 +134,20 @@ class Homogenizer(eqx.Module):
         """Like a call, but a failure is flagged in the result, and the solvers can start warm.
 
         Args:
+            cell: Any shape of the mesh given at set-up.
+            solid: Replaces the one given at set-up.
+            fluid_compressibility: Replaces the one given at set-up.
             state: The `state` of an earlier solution on a similar shape, or `cold_start()`.
             tolerance: Replaces the one given at set-up.
         """
         inputs = self._inputs(cell, solid, fluid_compressibility)
         stopping = self._stopping
         if tolerance is not None:
-            stopping = stopping._replace(tolerance=_tolerance(tolerance))
-        state = self.cold_start() if state is None else state
+            stopping = stopping._replace(tolerance=as_tolerance(tolerance))
+        if state is None:
+            state = self.cold_start()
+        else:
+            check_state(state, self._problems)
         biot, status, iterations, state = evaluate(self._problems, inputs, state, stopping, False)
         return Solution(_scaled(biot, one_or_nan(status)), status, iterations, state)
 
@@ -149,6 +162,7 @@ class Homogenizer(eqx.Module):
         """Solve a batch of cells, such as `jax.vmap(box)(designs)`. The result has no `state`.
 
         Args:
+            cells: Shapes of the mesh given at set-up, stacked along a first axis.
             chunk_size: How many cells a device solves together, under `vmap`. The default is 1 on
                 a CPU, where more gain nothing, and 8 on an accelerator.
             devices: Over which to shard the batch; by default all local ones.
@@ -160,8 +174,7 @@ class Homogenizer(eqx.Module):
             raise InputError(f"on_failure must be 'raise' or 'flag', not {on_failure!r}.")
         if chunk_size is None:
             chunk_size = 1 if jax.default_backend() == "cpu" else 8
-        if not isinstance(chunk_size, int) or chunk_size < 1:
-            raise InputError(f"chunk_size must be a positive integer, not {chunk_size!r}.")
+        chunk_size = as_count(chunk_size, "chunk_size")
         devices = tuple(devices or jax.local_devices())
         solution = map_in_chunks(_without_state, self, cells, chunk_size, devices)
         if on_failure == "flag":
@@ -175,18 +188,16 @@ class Homogenizer(eqx.Module):
 
     def _inputs(self, cell: Cell, solid: Solid | None, compressibility: ArrayLike | None) -> Inputs:
         require_double_precision()
-        if not isinstance(cell, Cell) or topology_of(cell) != self._topology:
+        check_one_cell(cell)
+        if topology_of(cell).digest != self._topology.digest:
             raise InputError(
                 "This Homogenizer was built for another mesh. Give it the same cell, moved or "
                 "not, or build a new one."
             )
-        if cell.points.ndim != 2:
-            raise InputError("This is a batch of cells. Use jax.vmap, or Homogenizer.map.")
-        return Inputs(
-            cell,
-            self._materials if solid is None else by_region(solid, self._topology),
-            self._compressibility if compressibility is None else _compressibility(compressibility),
-        )
+        materials = self._materials if solid is None else by_region(solid, self._topology)
+        if compressibility is None:
+            return Inputs(cell, materials, self._compressibility)
+        return Inputs(cell, materials, as_compressibility(compressibility))
 
     # By identity, so that `jax.jit(homogenize)` need not hash its arrays.
     __hash__ = object.__hash__
@@ -225,17 +236,3 @@ def _without_state(homogenize: Homogenizer, cell: Cell) -> Solution:
 @jax.jit
 def _scaled(biot: Biot, factor: ArrayLike) -> Biot:
     return jax.tree.map(lambda coefficient: coefficient * factor, biot)
-
-
-def _compressibility(value: ArrayLike) -> jax.Array:
-    known = known_value(value, "fluid_compressibility")
-    if known is not None and known < 0:
-        raise InputError(f"fluid_compressibility must not be negative, but it is {known:g}.")
-    return jnp.asarray(value, dtype=float) if known is None else jnp.asarray(known)
-
-
-def _tolerance(value: ArrayLike) -> jax.Array:
-    known = known_value(value, "tolerance")
-    if known is not None and not 0 < known <= 1e-2:
-        raise InputError(f"tolerance must be above 0 and at most 0.01, not {known:g}.")
-    return jnp.asarray(value, dtype=float) if known is None else jnp.asarray(known)

@@ -55,7 +55,12 @@ def known_value(value: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarra
 
 
 def isotropic(young: ArrayLike = 1.0, poisson: ArrayLike = 0.3) -> Material:
-    """An isotropic solid, differentiable in Young's modulus and Poisson's ratio."""
+    """An isotropic solid, differentiable in Young's modulus and Poisson's ratio.
+
+    Args:
+        young: Young's modulus, in any unit of stress. The coefficients come in that unit.
+        poisson: Poisson's ratio, above −1 and below 0.5.
+    """
     require_double_precision()
     e: Any = known_value(young, "Young's modulus (young)")
     nu: Any = known_value(poisson, "Poisson's ratio (poisson)")
@@ -117,13 +122,16 @@ def solid_regions(topology: Topology) -> list[int]:
 def by_region(solid: Solid, topology: Topology) -> tuple[Material, ...]:
     """The material of each of `solid_regions`."""
     regions = solid_regions(topology)
-    if isinstance(solid, Material):
-        return (solid,) * len(regions)
-    if not isinstance(solid, Mapping) or not all(isinstance(m, Material) for m in solid.values()):
+    materials = solid.values() if isinstance(solid, Mapping) else [solid]
+    if not all(isinstance(material, Material) for material in materials):
         raise InputError(
             "The solid must be isotropic(...), anisotropic(...) or a dict of them by region, "
             f"not {solid!r}."
         )
+    if any(material.stiffness.shape != (6, 6) for material in materials):
+        raise InputError("This is a batch of materials. Call the Homogenizer under jax.vmap.")
+    if isinstance(solid, Material):
+        return (solid,) * len(regions)
     present = sorted([*regions, *topology.fluid])
     given = {region_number(key, present, topology.names): m for key, m in solid.items()}
     if len(given) < len(solid):

@@ -1,13 +1,13 @@
 """The part of the pore space through which fluid can flow, and its unknowns."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffbiot.errors import DiffbiotWarning, MeshError
+from diffbiot.errors import MeshError
 from diffbiot.fem.space import Numbering
+from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.connectivity import Parts, components, lattice_basis, parts
 from diffbiot.geometry.numbering import number_faces, number_nodes, number_rows
 from diffbiot.geometry.topology import Topology
@@ -33,7 +33,7 @@ def find_channels(topology: Topology) -> Channels | None:
         return None
     pores = parts(topology, topology.is_fluid)
     if pores.count > 1:
-        _warn(
+        warn(
             f"The pores form {pores.count} separate networks. Biot's model gives them all one "
             "pressure, as if they were connected."
         )
@@ -56,7 +56,7 @@ def find_channels(topology: Topology) -> Channels | None:
         resolved = flowing.copy()
         resolved[flowing] = ~is_throat
         if not resolved.any() or len(_span(parts(topology, resolved))) < len(directions):
-            _warn(
+            warn(
                 "The flow must pass throats with no mesh vertex inside them. Taylor–Hood elements "
                 "have too few free velocities there, so the permeability may be far too low, or "
                 f"zero although the pores are open. {_CURE}"
@@ -81,7 +81,3 @@ def _pressure_nodes(
     )
     joints = number_rows(np.column_stack([face_numbers.ravel(), vertices.ravel()])) + own.size
     return components(int(joints.max()) + 1, own[:, faces].ravel(), joints)[own]
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DiffbiotWarning, stacklevel=4)

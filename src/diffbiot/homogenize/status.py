@@ -6,16 +6,24 @@ from diffbiot.errors import InputError, MeshError, SolverError
 
 
 class Status(IntEnum):
-    """The outcome of `Homogenizer.solve`."""
+    """The outcome of `Homogenizer.solve`: `Status(int(solution.status)).name` spells it out."""
 
     OK = 0
+    """The coefficients can be used."""
     NOT_FINITE = 1
+    """The points or the lattice hold NaN or infinity."""
     NOT_PERIODIC = 2
+    """Paired points do not differ by whole periods."""
     INVERTED = 3
+    """An element is inverted or flat."""
     BAD_MATERIAL = 4
+    """A stiffness is not positive definite, or the compressibility is negative."""
     ELASTICITY_NOT_CONVERGED = 5
+    """The elastic solver did not reach its tolerance."""
     FLOW_NOT_CONVERGED = 6
+    """The Stokes solver did not reach its tolerance."""
     DERIVATIVE_NOT_CONVERGED = 7
+    """A solve inside a second or higher derivative did not reach its tolerance."""
 
 
 _CURE = (
@@ -48,3 +56,8 @@ FAILURES: dict[int, tuple[type[Exception], str]] = {
     Status.FLOW_NOT_CONVERGED: (SolverError, f"The Stokes cell problem {_CURE}"),
     Status.DERIVATIVE_NOT_CONVERGED: (SolverError, f"A solve for a higher derivative {_CURE}"),
 }
+
+
+def error_of(status: int) -> Exception:
+    kind, message = FAILURES[status]
+    return kind(message)

@@ -1,12 +1,12 @@
 """Writing the solid as an STL file, for printing."""
 
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
 
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import InputError
+from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.surface import surface
 from diffbiot.io.files import PathLike, writing
@@ -25,7 +25,11 @@ def write_stl(
     if size is not None:
         points *= size / np.cbrt(abs(np.linalg.det(np.asarray(cell.lattice))))
 
-    corners = points[solid.triangles]
+    write_triangles(points, solid.triangles, path)
+
+
+def write_triangles(points: np.ndarray, triangles: np.ndarray, path: PathLike) -> None:
+    corners = points[triangles]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     facets = np.zeros(len(corners), dtype=_FACET)
     facets["normal"] = normals / np.linalg.norm(normals, axis=1, keepdims=True)
@@ -34,11 +38,9 @@ def write_stl(
         file.write(b"diffbiot".ljust(80) + len(facets).to_bytes(4, "little"))
         file.write(facets.data)
 
-    edges = solid.triangles * len(points) + np.roll(solid.triangles, 1, axis=1)
+    edges = triangles * len(points) + np.roll(triangles, 1, axis=1)
     if pinched := int((np.unique(edges, return_counts=True)[1] > 1).sum()) // 2:
-        warnings.warn(
+        warn(
             f"The solid touches itself along {pinched} edge(s) only, as diagonal voxels do. "
-            f"{path} is closed, but a slicer may call those edges non-manifold.",
-            DiffbiotWarning,
-            stacklevel=3,
+            f"{path} is closed, but a slicer may call those edges non-manifold."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffbiot.errors import InputError
+from diffbiot.geometry.arguments import check_one_cell
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.io.files import PathLike, writing
 from diffbiot.io.formats import abaqus, gmsh
@@ -43,8 +44,7 @@ def write_cell(
         size: For an STL, the size of one cell in the file's unit, as the cube root of its volume;
             for a cube, its edge. By default the cell keeps its size.
     """
-    if not isinstance(cell, Cell) or cell.points.ndim != 2:
-        raise InputError(f"write_cell takes one Cell and then a path, not {type(cell).__name__}.")
+    check_one_cell(cell)
     suffix = Path(path).suffix.lower()
     if suffix not in (".vtu", ".msh", ".inp", ".stl"):
         raise InputError(
@@ -113,19 +113,20 @@ def _write_gmsh(cell: Cell, file: TextIO) -> None:
     for number, name in names.items():
         file.write('3 {} "{}"\n'.format(number, name.replace('"', "'").replace("$", "")))
     file.write(f"$EndPhysicalNames\n$Nodes\n{len(cell.points)}\n")
-    _write_rows(file, np.asarray(cell.points), " ")
+    _write_rows(file, np.asarray(cell.points))
     file.write(f"$EndNodes\n$Elements\n{count}\n")
     kind = next(kind for kind, own in gmsh.VOLUME_SIZES.items() if own == size)
     nodes = cell.elements[:, np.argsort(gmsh.TO_VTK[size])] + 1
     tags = np.broadcast_arrays(kind, 2, cell.regions, cell.regions)
-    _write_rows(file, np.column_stack([*tags, nodes]), " ")
+    _write_rows(file, np.column_stack([*tags, nodes]))
     file.write(f"$EndElements\n$Diffbiot\n{header_text(cell)}\n$EndDiffbiot\n")
 
 
 def _write_abaqus(cell: Cell, file: TextIO) -> None:
     size = cell.elements.shape[1]
     file.write(f"*Heading\nPeriodic cell\n{abaqus.HEADER_PREFIX}{header_text(cell)}\n*Node\n")
-    _write_rows(file, np.asarray(cell.points), ", ")
+    for tag, point in enumerate(np.asarray(cell.points).tolist(), start=1):
+        file.write(f"{tag}, {', '.join(map(_short, point))}\n")
     file.write(f"*Element, type=C3D{size}\n")
     nodes = cell.elements[:, np.argsort(abaqus.TO_VTK[:size])]
     for tag, row in enumerate((nodes + 1).tolist(), start=1):
@@ -135,9 +136,14 @@ def _write_abaqus(cell: Cell, file: TextIO) -> None:
         _write_wrapped(file, (np.flatnonzero(cell.regions == region) + 1).tolist(), "\n")
 
 
-def _write_rows(file: TextIO, rows: np.ndarray, separator: str) -> None:
+def _short(number: float) -> str:
+    """CalculiX reads only 20 characters of a number, which would cut off the exponent."""
+    return repr(number) if len(repr(number)) <= 20 else f"{number:.13e}"
+
+
+def _write_rows(file: TextIO, rows: np.ndarray) -> None:
     for tag, row in enumerate(rows.tolist(), start=1):
-        file.write(separator.join(map(repr, [tag, *row])) + "\n")
+        file.write(" ".join(map(repr, [tag, *row])) + "\n")
 
 
 def _write_wrapped(file: TextIO, numbers: list[int], line_end: str) -> None:

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from diffbiot.errors import InputError
 from diffbiot.fem.elements import TETRA10, Element
-from diffbiot.geometry.arguments import RegionKeys
+from diffbiot.geometry.arguments import RegionKeys, check_one_cell
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.make import make_cell
 from diffbiot.geometry.numbering import number_nodes, number_rows
@@ -23,7 +23,7 @@ from diffbiot.homogenize.formulas.derivative import checked_inputs, checked_moti
 from diffbiot.homogenize.formulas.record import BiotDerivative
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.homogenize.materials import solid_regions
-from diffbiot.homogenize.status import FAILURES, Status
+from diffbiot.homogenize.status import Status, error_of
 from diffbiot.homogenize.voigt import UNIT_STRAINS, from_voigt
 from diffbiot.verify.jaxfem import ELEMENT_NAMES, load
 from diffbiot.verify.motions import greatest_strain
@@ -42,6 +42,10 @@ class JaxFemWitness:
     jax-fem's elements and assembly and SciPy's solvers do the work; only the periodic pairs are
     diffbiot's. On quadratic tetrahedra, where no quadrature is exact, jax-fem is given diffbiot's
     quadrature points. It needs the `jaxfem` extra, and is no JAX function.
+
+    Args:
+        homogenize: Gives the mesh, the materials and the order.
+        cell: Any shape of that mesh.
 
     Example:
         >>> witness = JaxFemWitness(homogenize, cell)
@@ -124,8 +128,7 @@ class JaxFemWitness:
         A `Mesh` has no place for `regions`, `fluid`, `lattice` and `names`, so they are added to it
         as attributes, which `cell_from_mesh` reads.
         """
-        if not isinstance(cell, Cell):
-            raise InputError(f"Expected a Cell, not {type(cell).__name__}.")
+        check_one_cell(cell)
         name = ELEMENT_NAMES[cell.elements.shape[1]]
         mesh = load().generate_mesh.Mesh(np.array(cell.points), np.array(cell.elements), name)
         mesh.regions, mesh.fluid = np.array(cell.regions), cell.fluid
@@ -162,8 +165,7 @@ class JaxFemWitness:
             (Status.INVERTED, checks.is_upright(cell)),
         ):
             if not passed:
-                error, message = FAILURES[failure]
-                raise error(message)
+                raise error_of(failure)
         nodes = self._place @ np.asarray(cell.points)
         return nodes - nodes.mean(axis=0), lattice  # a distant origin would cost digits
 

@@ -45,9 +45,12 @@ def shape_derivative(
     t = 0, and has no automatic differentiation inside.
 
     Args:
+        homogenize: Gives the mesh, the materials and the order.
+        cell: The shape at which the derivative is taken.
         velocity: At `cell.points`. Between paired points it jumps by `lattice_velocity`.
         lattice_velocity: The rate of each period, one in each row. `None` is zero.
-        solid, fluid_compressibility: Replace those given at set-up.
+        solid: Replaces the one given at set-up.
+        fluid_compressibility: Replaces the one given at set-up.
 
     Example:
         >>> stretch = np.diag([1.0, 0.0, 0.0])
@@ -72,6 +75,13 @@ def shape_gradient(
 
     It takes one solve and one pass over the mesh. As with `jax.jacobian`, the design's axis comes
     last: `shape_gradient(homogenize, box, design).permeability[0, 0]` is the gradient of K₁₁.
+
+    Args:
+        homogenize: Built for the box's cell.
+        box: The map from designs to cells.
+        design: At which the gradient is taken.
+        solid: Replaces the one given at set-up.
+        fluid_compressibility: Replaces the one given at set-up.
     """
     if not isinstance(box, SplineBox):
         raise InputError(f"Expected a SplineBox, not {type(box).__name__}.")

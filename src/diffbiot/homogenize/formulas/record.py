@@ -17,10 +17,15 @@ class BiotDerivative(eqx.Module):
     """
 
     stiffness: Float[Array, "3 3 3 3 *variable"]
+    """δA, of the drained stiffness."""
     coupling: Float[Array, "3 3 *variable"]
+    """δB, of Biot's tensor."""
     storage: Float[Array, "*variable"]
+    """δM."""
     permeability: Float[Array, "3 3 *variable"] | None
+    """δK. None if the pores have no fluid elements."""
     porosity: Float[Array, "*variable"]
+    """δφ."""
     _at: Biot = eqx.field(repr=False)
 
     @property
@@ -30,10 +35,12 @@ class BiotDerivative(eqx.Module):
 
     @property
     def skempton(self) -> Float[Array, "3 3 *variable"]:
+        """Of Skempton's tensor. It raises an error if the stiffness is singular."""
         return self._for_each_cell(lambda change: _undrained(change)[0])
 
     @property
     def undrained_compliance(self) -> Float[Array, "3 3 3 3 *variable"]:
+        """Of the undrained compliance. It raises an error if the stiffness is singular."""
         return self._for_each_cell(lambda change: _undrained(change)[1])
 
     def _for_each_cell(self, formula: Callable[["BiotDerivative"], Array]) -> Array:

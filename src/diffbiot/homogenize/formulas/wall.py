@@ -35,8 +35,12 @@ _FACE_OF_SIZE = {3: "triangle", 6: "triangle6", 4: "quad", 8: "quad8", 9: "quad9
 
 
 class WallChange(NamedTuple):
+    """What `WallSensitivity.along` returns."""
+
     stiffness: Float[np.ndarray, "3 3 3 3"]
+    """δA."""
     permeability: Float[np.ndarray, "3 3"] | None
+    """δK. None if the pores have no fluid elements."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,13 +51,17 @@ class WallSensitivity:
     """
 
     cell: Cell
+    """The cell whose wall this is."""
     faces: Int[np.ndarray, "face node"]
     """Numbers of `cell.points`, in VTK's order."""
     areas: Float[np.ndarray, " face"]
+    """The area of each face."""
     normals: Float[np.ndarray, "face 3"]
     """From the solid into the pore."""
     stiffness: Float[np.ndarray, "face 3 3 3 3"]
+    """The density of δA."""
     permeability: Float[np.ndarray, "face 3 3"] | None
+    """The density of δK. None if the pores have no fluid elements."""
     _sides: tuple["_Side", "_Side | None"]
     _homogenize: Homogenizer
 
@@ -112,6 +120,11 @@ def wall_sensitivity(
 
     It is for looking at, and is no JAX function. `shape_derivative` is exact on any mesh, while
     this form becomes so under refinement, and only on a wall without sharp edges.
+
+    Args:
+        homogenize: Gives the mesh, the materials and the order.
+        cell: Any shape of that mesh.
+        solid: Replaces the one given at set-up.
 
     Example:
         >>> wall_sensitivity(homogenize, cell).to_meshio().write("wall.vtu")

@@ -1,0 +1,31 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from grids import channel, grid
+
+import diffbiot as db
+from diffbiot.geometry.cell import topology_of
+
+
+def test_a_cells_arrays_cannot_be_changed_behind_its_back():
+    points, elements, regions = grid(channel())
+    cell = db.make_cell(points, elements, regions, fluid=2)
+    for array in (cell.regions, cell.elements, db.refine_cell(cell).regions):
+        with pytest.raises(ValueError, match="read-only"):
+            array[0] = 2
+    regions[:] = 7
+    assert set(cell.regions) == {1, 2}
+
+
+def test_jitted_code_keeps_each_cells_own_names():
+    shift = jax.jit(lambda cell: cell.moved(cell.points + 1))
+    for names in ({"bone": 1, "metal": 2}, {"bone": 2, "metal": 1}, {}):
+        assert topology_of(shift(db.make_cell(*grid(channel()), names=names))).names == names
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: "2.0", lambda: np.uint8(2), lambda: jnp.array([2]), lambda: [jnp.array(2)]]
+)
+def test_a_region_number_in_any_form(make):
+    assert db.make_cell(*grid(channel()), fluid=make()).fluid == (2,)
