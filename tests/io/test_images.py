@@ -3,7 +3,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from diffbiot import InputError
+from diffbiot import DiffbiotWarning, InputError
 from diffbiot.io.images import read_image
 
 IMAGE = np.random.default_rng(0).integers(2, size=(12, 5, 6), dtype=np.uint8) * 255
@@ -78,3 +78,30 @@ def test_refusals(tmp_path):
     }.items():
         with pytest.raises(InputError, match=message):
             read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("mode", "compression"),
+    [("L", None), ("L", "tiff_lzw"), ("1", None), ("1", "tiff_lzw"), ("1", "group4")],
+)
+def test_tags_for_display_change_no_value(mode, compression, tmp_path):
+    with_pillow(tmp_path / "a.tif", mode, compression=compression, tiffinfo={274: 1})
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        for page in file.pages:
+            page.tags["PhotometricInterpretation"].overwrite(tifffile.PHOTOMETRIC.MINISWHITE)
+            page.tags["Orientation"].overwrite(tifffile.ORIENTATION.TOPRIGHT)
+    assert np.array_equal(read_image(tmp_path / "a.tif") > 0, IMAGE > 0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_missing_or_stray_slice_is_pointed_out(tmp_path):
+    for index, page in enumerate(IMAGE):
+        tifffile.imwrite(tmp_path / f"run2_{5 * index:03}.tif", page)
+    assert np.array_equal(read_image(tmp_path), IMAGE)
+    tifffile.imwrite(tmp_path / "view.tif", IMAGE[0])
+    with pytest.warns(DiffbiotWarning, match=r"view\.tif follows run2_055"):
+        read_image(tmp_path)
+    for name in ("view.tif", "run2_005.tif"):
+        (tmp_path / name).unlink()
+    with pytest.warns(DiffbiotWarning, match=r"run2_010\.tif follows run2_000"):
+        read_image(tmp_path)

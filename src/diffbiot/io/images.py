@@ -1,24 +1,28 @@
 """Reading a segmented three-dimensional image."""
 
+import io
 import logging
 import math
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise, zip_longest
 from logging.handlers import BufferingHandler
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 import tifffile
 from PIL import Image, ImageSequence
 
 from diffbiot.errors import InputError
+from diffbiot.geometry.caveats import warn
 from diffbiot.io.files import PathLike, existing
 
 MAX_VOXELS = 1024**3
 _TIFF_SUFFIXES = (".tif", ".tiff")
-IMAGE_SUFFIXES = (".npy", *_TIFF_SUFFIXES)
+_SUFFIXES = (".npy", *_TIFF_SUFFIXES)
 
 
 def read_image(path: PathLike) -> np.ndarray:
@@ -27,7 +31,7 @@ def read_image(path: PathLike) -> np.ndarray:
     Axes stay as stored. For TIFF they are page, row and column, which usually means z, y, x.
     """
     path = existing(path)
-    if not path.is_dir() and path.suffix.lower() not in IMAGE_SUFFIXES:
+    if not path.is_dir() and path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: An image must be a .npy or TIFF file, or a folder of TIFFs.")
     try:
         if path.is_dir():
@@ -63,14 +67,13 @@ def _read_npy(path: Path) -> np.ndarray:
 
 
 def _read_slices(folder: Path) -> np.ndarray:
-    def natural(path: Path) -> list:
-        return [int(p) if p.isdecimal() else p for p in re.split(r"(\d+)", path.stem.lower())]
-
     files = [path for path in folder.glob("[!.]*") if path.suffix.lower() in _TIFF_SUFFIXES]
     if not files:
         raise InputError("The folder holds no TIFF files.")
+    files.sort(key=_words_and_numbers)
+    _warn_of_gaps(files)
     slices = []
-    for path in sorted(files, key=natural):
+    for path in files:
         slices.append(_read_tiff(path))
         _check_size((len(files), *slices[0].shape))
         if slices[-1].shape != slices[0].shape:
@@ -79,6 +82,25 @@ def _read_slices(folder: Path) -> np.ndarray:
                 f"{slices[0].shape}. The folder must hold the slices of one image only."
             )
     return np.stack(slices)
+
+
+def _words_and_numbers(path: Path) -> list:
+    return [int(p) if p.isdecimal() else p for p in re.split(r"(\d+)", path.stem.lower())]
+
+
+def _warn_of_gaps(files: list[Path]) -> None:
+    """The names of one image's slices differ in one number, which rises in equal steps."""
+    steps = []
+    for pair in pairwise(map(_words_and_numbers, files)):
+        changes = [(a, b) for a, b in zip_longest(*pair) if a != b]
+        is_count = len(changes) == 1 and all(isinstance(part, int) for part in changes[0])
+        steps.append(changes[0][1] - changes[0][0] if is_count else None)
+    if len(set(steps)) > 1:
+        odd = next(index for index, step in enumerate(steps) if step != mode(steps))
+        warn(
+            f"The slices in {files[0].parent} are not numbered evenly: {files[odd + 1].name} "
+            f"follows {files[odd].name}. One may be missing, or may not belong to the image."
+        )
 
 
 def _read_tiff(path: Path) -> np.ndarray:
@@ -95,16 +117,31 @@ def _read_tiff(path: Path) -> np.ndarray:
         except (ValueError, ImportError) as error:
             if "imagecodecs" not in str(error):
                 raise
-            # Pillow knows LZW, which tifffile leaves to a large optional package.
-            with warnings.catch_warnings(action="ignore"), Image.open(path) as stack:
-                pages = [np.array(page) for page in ImageSequence.Iterator(stack)]
-            image = np.reshape(pages, (len(file.series), *first.shape))
+            pages = _decoded_by_pillow(path)
+            image = np.reshape(pages, (len(file.series), *first.shape)).astype(first.dtype)
     if colour_axis is not None:
         channels = np.moveaxis(image, colour_axis, 0)
         image = channels[0]
         if len(channels) > 2 and (channels[:3] != image).any():
             raise InputError("The image is in colour. Save it with one grey level per phase.")
     return image[0] if len(image) == 1 else image
+
+
+def _decoded_by_pillow(path: Path) -> list[np.ndarray]:
+    """Pillow knows LZW and fax compression, which tifffile leaves to a large optional package.
+
+    It also inverts and turns pages as their tags ask for display. So it gets a copy without those
+    wishes, and the phases do not depend on how the file was compressed.
+    """
+    copy = io.BytesIO(path.read_bytes())
+    with tifffile.TiffFile(copy) as file:
+        for tags in (page.aspage().tags for page in file.pages):
+            if tags.valueof("PhotometricInterpretation") == tifffile.PHOTOMETRIC.MINISWHITE:
+                tags["PhotometricInterpretation"].overwrite(tifffile.PHOTOMETRIC.MINISBLACK)
+            if "Orientation" in tags:
+                tags["Orientation"].overwrite(tifffile.ORIENTATION.TOPLEFT)
+    with warnings.catch_warnings(action="ignore"), Image.open(copy) as stack:
+        return [np.array(page) for page in ImageSequence.Iterator(stack)]
 
 
 @contextmanager
