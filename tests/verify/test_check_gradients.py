@@ -44,6 +44,16 @@ def test_it_reads_as_text_json_and_a_figure(check):
     assert len(db.plot.gradient_check(check).axes) == 4
 
 
+def test_jax_fem_is_not_left_out_if_it_is_insisted_on(monkeypatch):
+    def fail(*_):
+        raise db.SolverError("too ill-conditioned")
+
+    require_jax_fem()
+    monkeypatch.setattr(db.JaxFemWitness, "shape_derivative", fail)
+    with pytest.raises(db.SolverError, match="ill-conditioned"):
+        db.check_gradients(*awkward(), jax_fem=True)
+
+
 def symmetric_strains(stiffness, sample):
     """The paper's formula as it is printed."""
     right = integrals.elastic_integrand(stiffness, sample)

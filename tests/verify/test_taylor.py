@@ -6,6 +6,7 @@ from gradient_cases import awkward
 
 import diffbiot as db
 
+pytestmark = pytest.mark.filterwarnings("error::diffbiot.DiffbiotWarning")
 X = np.array([0.3, -1.2, 0.8])
 
 
@@ -84,6 +85,20 @@ def test_a_kink_fails_and_steps_out_of_the_domain_are_left_out():
     test = db.taylor_test(jnp.log, 1e-3, 1.0)
     assert test
     assert test.steps.max() < 1e-3
+
+
+def test_noise_does_not_let_any_derivative_pass():
+    def noisy(x):
+        return x + 0.1 * np.sin(1e15 * x)
+
+    for function in (np.floor, noisy):
+        with pytest.raises(db.InputError, match="jumps at x, or its noise"):
+            db.taylor_test(function, 1.0, gradient=0.0)
+    with pytest.warns(db.DiffbiotWarning, match="1 array.*not tested"):
+        db.taylor_test(lambda x: (jnp.floor(x), jnp.sin(x)), 1.0)
+    for offset, steps in [(1e14, None), (0.0, [1e-15, 1e-16])]:
+        with pytest.warns(db.DiffbiotWarning, match="little more than its rounding"):
+            db.taylor_test(lambda x, c=offset: c + x**2, 1.0, gradient=-5.0, steps=steps)
 
 
 def test_a_cell_gets_a_periodic_direction():

@@ -22,9 +22,8 @@ def random_motion(cell: Cell, generator: np.random.Generator) -> Cell:
     points = np.asarray(cell.points) - np.mean(np.asarray(cell.points), axis=0)
     duals = np.linalg.inv(lattice)
     wave_vectors = 2 * np.pi * _WAVES @ duals.T
-    phases = points[topology.originals] @ wave_vectors.T + generator.uniform(
-        0, 2 * np.pi, len(_WAVES)
-    )
+    offsets = generator.uniform(0, 2 * np.pi, len(_WAVES))
+    phases = points[topology.originals] @ wave_vectors.T + offsets
     amplitudes = generator.normal(size=(len(_WAVES), 3))
     amplitudes /= np.linalg.norm(wave_vectors, axis=1, keepdims=True)
     strain = generator.normal(size=(3, 3))

@@ -1,15 +1,14 @@
 """Taylor's test: with a right derivative, the expansion's remainder falls at a known rate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from diffbiot.errors import DiffbiotError, InputError
 from diffbiot.fem.precision import require_double_precision
+from diffbiot.geometry.caveats import warn
 from diffbiot.verify.directions import (
     as_floats,
     automatic_slope,
@@ -17,45 +16,10 @@ from diffbiot.verify.directions import (
     random_direction,
     shaped_like,
 )
+from diffbiot.verify.expansion import Expansion, TaylorTest, rounding
 
 _STEPS = 0.1 / 4.0 ** np.arange(13)
 _NOISE_STEP, _NOISE_RATIO = 1e-10, 0.618
-_ABOVE_NOISE = 100
-_SLOPE_DIGITS = 1e-7  # an iterative solver leaves a first derivative no better than this
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TaylorTest:
-    """What `taylor_test` returns. It is true if the test passed."""
-
-    steps: Float[np.ndarray, " step"]
-    remainders: Float[np.ndarray, " step"]
-    """The greater norm of a step forwards and a step back."""
-    rate: float
-    """At the smallest steps that rounding leaves clear; infinite if there is only rounding."""
-    expected_rate: int
-
-    @property
-    def passed(self) -> bool:
-        """Whether the rate is nearer to a right derivative's than to a wrong one's, or above."""
-        return self.rate > self.expected_rate - 0.5
-
-    def __bool__(self) -> bool:
-        return self.passed
-
-    def __repr__(self) -> str:
-        with np.errstate(all="ignore"):
-            rates = np.diff(np.log(self.remainders)) / np.diff(np.log(self.steps))
-        rows = zip(self.steps, self.remainders, ["", *(f"{r:.2f}" for r in rates)], strict=True)
-        found = "no remainder above rounding" if self.rate == np.inf else f"rate {self.rate:.2f}"
-        verdict = "passed" if self.passed else "FAILED"
-        return "\n".join(
-            [
-                f"Taylor test {verdict}: {found}, where {self.expected_rate} is expected",
-                "     step  remainder   rate",
-                *(f"{step:9.2e}  {size:9.2e}  {rate:>5}".rstrip() for step, size, rate in rows),
-            ]
-        )
 
 
 def taylor_test(
@@ -72,16 +36,20 @@ def taylor_test(
 
     The remainder f(x + h d) − f(x) − h f′ falls as h² if f′ is right, and only as h if not. With
     `order=2`, h²f″/2 is taken off too, and it falls as h³. A step at which the function gives
-    NaN, or refuses the cell, is left out.
+    NaN, or refuses the cell, is left out. If noise hides the function's change, so that any
+    derivative would pass, there is an error or a warning.
 
     Args:
         function: From a number, array, `Cell` or other pytree to a pytree. Each array of the
             result is tested by itself, and the worst is reported.
+        x: Where to test.
         direction: d, shaped like `x`. By default it is random and as large as `x` (1 where that
             is zero); for a `Cell` it is smooth and periodic.
         gradient: The one to test, as `jax.jacobian` would give it at `x`, or a function of `x`
             that returns it. Then `function` need not be written in JAX. By default, JAX's own.
+        order: 1, or 2 to test the second derivative too.
         steps: By default they fall from 0.1 by factors of 4, until only rounding is left.
+        seed: Of the random direction.
 
     Example:
         >>> assert taylor_test(lambda z: homogenize(box(z)).storage, np.zeros(box.size))
@@ -115,7 +83,7 @@ def taylor_test(
     terms = zip(values, slopes, curvatures, noises, map(np.linalg.norm, slopes), strict=True)
     expansions = [Expansion(*parts) for parts in terms]
 
-    taken, rows, refusal = [], [], None
+    taken, rows, shown, refusal = [], [], [], None
     for step in sizes:
         try:
             sides = list(zip(at(step), at(-step), strict=True))
@@ -125,6 +93,7 @@ def taylor_test(
         if not all(np.isfinite(pair).all() for pair in sides):
             continue
         taken.append(step)
+        shown.append([e.shows(step, *pair) for e, pair in zip(expansions, sides, strict=True)])
         rows.append([e.remainder(step, *pair) for e, pair in zip(expansions, sides, strict=True)])
         is_done = all(size <= e.floor(step) for e, size in zip(expansions, rows[-1], strict=True))
         if is_done and steps is None and len(taken) > 1:
@@ -136,50 +105,28 @@ def taylor_test(
         ) from refusal
     columns = zip(expansions, np.transpose(rows), strict=True)
     tests = [e.judge(np.array(taken), column, order + 1) for e, column in columns]
-    return min(tests, key=lambda test: np.nan_to_num(test.rate, nan=-np.inf))
+    worst = min(tests, key=lambda test: np.nan_to_num(test.rate, nan=-np.inf))
+    if worst.passed:
+        _check_conclusive(expansions, np.any(shown, axis=0))
+    return worst
 
 
-@dataclass(frozen=True)
-class Expansion:
-    """An array's value and its first two derivatives along a line, and its rounding error."""
-
-    value: np.ndarray
-    slope: np.ndarray
-    curvature: np.ndarray | float
-    noise: Any
-    slope_scale: Any
-    """What the slope's own error is in proportion to."""
-
-    def remainder(self, step: float, ahead: np.ndarray, behind: np.ndarray) -> float:
-        """On the worse side, even and odd terms add up; on one side alone they might cancel."""
-        sides = ((step, ahead), (-step, behind))
-        rests = [f - self.value - h * self.slope - h**2 / 2 * self.curvature for h, f in sides]
-        return float(np.max([np.linalg.norm(rest) for rest in rests]))
-
-    def floor(self, step: Any) -> Any:
-        """A remainder below this says nothing."""
-        return _ABOVE_NOISE * self.noise + _SLOPE_DIGITS * step * self.slope_scale
-
-    def judge(self, steps: np.ndarray, remainders: np.ndarray, expected: int) -> TaylorTest:
-        clear = np.flatnonzero(remainders > self.floor(steps))
-        if not np.isfinite(remainders).all():
-            rate = np.nan
-        elif len(clear) == 0:
-            rate = np.inf
-        else:
-            pair = slice(max(clear[-1] - 1, 0), max(clear[-1], 1) + 1)
-            with np.errstate(divide="ignore"):
-                rate = (np.diff(np.log(remainders[pair])) / np.diff(np.log(steps[pair])))[0]
-        return TaylorTest(steps, remainders, float(rate), expected)
-
-
-def rounding(value: np.ndarray, ahead: np.ndarray, behind: np.ndarray, ratio: float) -> float:
-    """From a tiny step ahead and `ratio` times it behind: all that is not linear is rounding.
-
-    Equal steps would not do, because the argument is rounded alike on both sides.
-    """
-    bend = ratio * (ahead - value) + (behind - value)
-    return float(np.linalg.norm(bend) + np.finfo(value.dtype).eps * np.linalg.norm(value))
+def _check_conclusive(expansions: list[Expansion], shown: np.ndarray) -> None:
+    """Where noise hides an array's change, any derivative passes."""
+    hidden = [e for e, is_shown in zip(expansions, shown, strict=True) if not is_shown]
+    rough = sum(e.is_rough for e in hidden)
+    if rough and not shown.any():
+        raise InputError(
+            "The function jumps at x, or its noise there is as large as its change, so no "
+            "derivative can be tested. Choose another x or larger steps, or reduce the noise."
+        )
+    if rough:
+        warn(f"{rough} array(s) of the result jump at x or are all noise, and were not tested.")
+    elif not shown.any() and any(e.slope.any() for e in hidden):
+        warn(
+            "The function changes by little more than its rounding error, so this test shows only "
+            "that the derivative is about as small. Give a larger direction or larger steps."
+        )
 
 
 def _arrays(tree: Any) -> list[np.ndarray]:
