@@ -45,9 +45,18 @@ def test_a_solver_that_fails_says_so(cli):
 
 def test_a_forgotten_fluid_is_pointed_out(cli, tiny_cross, capsys):
     db.write_cell(db.make_cell(tiny_cross.points, tiny_cross.elements, tiny_cross.regions), "a.vtu")
-    for words, is_warned in (([], True), (["--fluid", "2"], False)):
-        load_case(_parse(["homogenize", "a.vtu", *words]))
-        assert ("No region is marked as fluid" in capsys.readouterr().err) == is_warned
+    two_solids = "[solid]\nyoung = 1\n[solid.2]\nyoung = 5\npoisson = 0"
+    for words, case, is_warned in [
+        ("a.vtu", "", True),
+        ("a.vtu --fluid 2", "", False),
+        ("case.toml --mesh a.vtu", TINY, True),
+        ("case.toml", '[cell]\nmesh = "a.vtu"', True),
+        ("case.toml", '[Cell]\nmesh = "a.vtu"\nFluid = []', False),
+        ("case.toml", '[cell]\nmesh = "a.vtu"\n' + two_solids, False),
+    ]:
+        Path("case.toml").write_text(case)
+        load_case(_parse(["homogenize", *words.split()]))
+        assert ("No region is marked as fluid" in capsys.readouterr().err) == is_warned, case
 
 
 def test_one_option_does_not_replace_several_materials(cli):

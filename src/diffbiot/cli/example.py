@@ -31,8 +31,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.name is None:
         if arguments.out is not None:
             raise InputError(f"Name the example to write: {', '.join(known)}.")
+        width = max(map(len, known)) + 2
         for name, path in known.items():
-            print(f"{name:<12}{read_document(path)[1].get('title', '')}")
+            print(f"{name:<{width}}{read_document(path)[1].get('title', '')}")
         return 0
     name = spelling(arguments.name).removesuffix(".toml").replace("/", "").replace("'", "_prime")
     if name not in known:

@@ -9,7 +9,7 @@ import gc
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -92,7 +92,7 @@ def load_case(arguments: argparse.Namespace) -> "Case":
     if replacement is not None and not is_generator:
         replacement = existing(replacement)
 
-    _start_jax()
+    start_jax()
 
     import jax
 
@@ -112,11 +112,12 @@ def load_case(arguments: argparse.Namespace) -> "Case":
         device = jax.devices()[0]
         kind = "" if device.device_kind == device.platform else f" ({device.device_kind})"
         console.say(f"Device: {device.platform}{kind}")
-        _warn_of_no_fluid(case, cell)
+        in_file = {} if replacement else values.table(document).get("cell", {})
+        _warn_of_no_fluid(case, values.table(in_file) | cell)
     return case
 
 
-def _start_jax() -> None:
+def start_jax() -> None:
     if "numpy" not in sys.modules:  # Otherwise main() is a guest in another program.
         # NumPy's matrices are small here, and on a busy machine its threads wait for seconds.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS", "1"))
@@ -145,8 +146,10 @@ def _assignment(text: str) -> tuple[str, Any]:
 
 
 def _warn_of_no_fluid(case: "Case", options: dict[str, Any]) -> None:
-    regions = sorted(set(case.cell.regions.tolist()))
-    if len(regions) > 1 and not (case.cell.fluid or case.text or "fluid" in options):
+    regions = set(case.cell.regions.tolist())
+    # A case that gives each region a material has said that all are solid.
+    is_meant = case.cell.fluid or "fluid" in options or isinstance(case.solid, Mapping)
+    if len(regions) > 1 and not is_meant:
         console.say(
             f"warning: No region is marked as fluid, so all {len(regions)} are taken as solid. "
             "Name the pores with --fluid; 'diffbiot inspect' lists the regions."
