@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -92,10 +93,8 @@ def iterations() -> None:
 def operator() -> None:
     cell = db.cells.cross(resolution=RESOLUTIONS[0])
     homogenize = db.Homogenizer(cell, db.isotropic())
-    problem, stiffnesses = (
-        homogenize._problems.elasticity,
-        homogenize._inputs(cell, None, None).stiffnesses,
-    )
+    problem = homogenize._problems.elasticity
+    stiffnesses = homogenize._inputs(cell, None, None).stiffnesses
     system, load = jax.jit(type(problem).assemble)(problem, cell.points, stiffnesses)
     matrix, repeats = system.matrix, 50
 
@@ -128,15 +127,21 @@ def commands() -> None:
         db.write_cell(db.cells.cross(), mesh := Path(folder, "cross.vtu"))
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
         print("\nCommands, after a first run")
-        for arguments in (["--help"], ["homogenize", "--no-such-option"], ["homogenize", mesh]):
+
+        def run(arguments: list[str], code: int) -> None:
             command = [sys.executable, "-m", "diffbiot", *arguments]
-            elapsed = seconds(
-                lambda c=command: subprocess.run(c, env=environment, capture_output=True).returncode
-            )
-            print(
-                f"{elapsed:5.2f} s  diffbiot {' '.join(Path(a).name for a in arguments)}",
-                flush=True,
-            )
+            done = subprocess.run(command, env=environment, capture_output=True, text=True)
+            if done.returncode != code:  # A command that fails early would look fast.
+                sys.exit(f"{command} exited with {done.returncode}:\n{done.stderr}")
+
+        for arguments, code in [
+            (["--help"], 0),
+            (["homogenize", "--no-such-option"], 2),
+            (["homogenize", str(mesh)], 0),
+        ]:
+            elapsed = seconds(partial(run, arguments, code))
+            words = " ".join(Path(word).name for word in arguments)
+            print(f"{elapsed:5.2f} s  diffbiot {words}", flush=True)
 
 
 if __name__ == "__main__":
