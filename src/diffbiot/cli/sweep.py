@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
             f"sweep needs a .toml case file, not {path}. 'diffbiot example front' writes one."
         )
     text, document = read_document(path)
-    source._start_jax()
+    source.start_jax()
 
     from diffbiot.cli import optimize, sweep_run
     from diffbiot.io.case.sweep import build_sweep, sweep_fingerprints
