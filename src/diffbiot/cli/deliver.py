@@ -1,6 +1,6 @@
 """What a finished optimization leaves in its folder, and says."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from diffbiot import plot
 from diffbiot.cli import console
 from diffbiot.cli.run_folder import RunFolder
-from diffbiot.errors import DiffbiotError
+from diffbiot.errors import DiffbiotError, InputError
 from diffbiot.io import results
 from diffbiot.io.case.case import Case
 from diffbiot.io.case.goal import resolved
@@ -29,9 +29,27 @@ def folder_at(path: Path) -> RunFolder:
     return RunFolder(path, "optimize", (*results.FILES, BEST_SO_FAR, *_EXTRAS), CHECKPOINT)
 
 
-def withdraw(folder: Path) -> None:
+def finished(out: RunFolder, budget: int) -> Any:
+    """The stored result, if there is one and resuming has nothing to add to it."""
+    if not out.finished:
+        return None
+    result = results.load_result(out.path)
+    if result.outcome != "max_evaluations":
+        console.say("This run has already ended, and its files stay as they are.")
+    elif budget <= (before := out.noted("max_evaluations", 0)):
+        console.say(f"This run has ended. To go on, give --max-evaluations above {before}.")
+    elif out.has_checkpoint:
+        return None
+    else:
+        raise InputError(
+            f"Cannot resume: {out.path} has a result, but its {out.checkpoint} is gone."
+        )
+    return result
+
+
+def withdraw(folder: Path, extras: Sequence[str] = _EXTRAS) -> None:
     """Remove the result of a smaller budget."""
-    for name in (results.RECORD, *_EXTRAS):
+    for name in (results.RECORD, *extras):
         (folder / name).unlink(missing_ok=True)
 
 
@@ -49,16 +67,20 @@ def write_all(case: Case, result: Result, folder: Path) -> None:
         "fields.vtu": fields,
         "solid.stl": lambda path: write_stl(result.cell, path, **case._stl),
     }
-    for name in _EXTRAS:
+    write_extras(writers, folder)
+    results.save_result(result, folder, overwrite=True)
+    (folder / BEST_SO_FAR).unlink(missing_ok=True)
+
+
+def write_extras(writers: dict[str, Callable[[Path], None]], folder: Path) -> None:
+    for name, write in writers.items():
         try:
-            writers[name](folder / name)
+            write(folder / name)
         except DiffbiotError as error:
             if isinstance(error.__cause__, OSError):
                 raise
             # An STL of too many tiles, say, must not cost the result.
             console.say(f"warning: There is no {name}. {error}")
-    results.save_result(result, folder, overwrite=True)
-    (folder / BEST_SO_FAR).unlink(missing_ok=True)
 
 
 def summary_text(case: Case, result: Result) -> str:

@@ -14,8 +14,7 @@ from diffbiot.cli import console, run_folder
 from diffbiot.cli.run_folder import RunFolder
 from diffbiot.cli.source import add_cell_arguments, add_material_arguments, load_case, option
 from diffbiot.errors import InputError
-from diffbiot.io.case.text import read_document
-from diffbiot.io.case.values import count, spelling
+from diffbiot.io.case.values import count
 
 if TYPE_CHECKING:
     from diffbiot.io.case.case import Case
@@ -36,8 +35,6 @@ def run(arguments: argparse.Namespace) -> int:
             f"optimize needs a .toml case file, not {arguments.source}. 'diffbiot example' lists "
             "some, and --mesh puts your cell in one."
         )
-    if "sweep" in map(spelling, read_document(arguments.source)[1]):
-        raise InputError(f"{arguments.source} has a [sweep] table: run it with 'diffbiot sweep'.")
     folder, case = Path(arguments.out).expanduser(), load_case(arguments)
 
     from diffbiot.cli import deliver
@@ -87,7 +84,7 @@ def _optimize(case: "Case", out: RunFolder, arguments: argparse.Namespace) -> "R
     homogenizer = case.homogenizer
 
     resume = out.start(meaning, case.text, arguments.words, resume=arguments.resume)
-    if resume and (finished := _finished(out, budget)):
+    if resume and (finished := deliver.finished(out, budget)):
         return finished
 
     result = diffbiot.optimize_cell(
@@ -99,22 +96,4 @@ def _optimize(case: "Case", out: RunFolder, arguments: argparse.Namespace) -> "R
         deliver.withdraw(out.path)
         out.note(max_evaluations=budget)
         deliver.write_all(case, result, out.path)
-    return result
-
-
-def _finished(out: RunFolder, budget: int) -> "Result | None":
-    """The stored result, if there is one and resuming has nothing to add to it."""
-    if not out.finished:
-        return None
-    result = diffbiot.load_result(out.path)
-    if result.outcome != "max_evaluations":
-        console.say("This run has already ended, and its files stay as they are.")
-    elif budget <= (before := out.noted("max_evaluations", 0)):
-        console.say(f"This run has ended. To go on, give --max-evaluations above {before}.")
-    elif out.has_checkpoint:
-        return None
-    else:
-        raise InputError(
-            f"Cannot resume: {out.path} has a result, but its {out.checkpoint} is gone."
-        )
     return result

@@ -85,6 +85,22 @@ def surface(
     )
 
 
+def surface_within(
+    cell: Cell,
+    mask: Bool[np.ndarray, " element"],
+    budget: int,
+    *,
+    tiles: Sequence[int] = (1, 1, 1),
+    most_divisions: int = 6,
+) -> Surface:
+    """With curved faces divided as finely as a budget of triangles allows."""
+    found = surface(cell, mask, tiles=tiles, divisions=1)
+    divisions = min(int(np.sqrt(budget / max(len(found.triangles), 1))), most_divisions)
+    if topology_of(cell).element.order > 1 and divisions > 1:
+        return surface(cell, mask, tiles=tiles, divisions=divisions)
+    return found
+
+
 def _checked_tiles(tiles: Sequence[int]) -> tuple[int, ...]:
     if np.shape(tiles) != (3,) or not all(isinstance(n, Integral) and n > 0 for n in tiles):
         raise InputError(f"tiles must be three positive whole numbers, not {tiles!r}.")

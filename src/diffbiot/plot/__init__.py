@@ -5,6 +5,7 @@ from diffbiot.plot.directions import directional
 from diffbiot.plot.gradcheck import gradient_check
 from diffbiot.plot.history import convergence
 from diffbiot.plot.report import report_html
+from diffbiot.plot.twoscale import structure
 
 __all__ = [
     "cell",
@@ -13,4 +14,5 @@ __all__ = [
     "gradient_check",
     "pores_before_after",
     "report_html",
+    "structure",
 ]

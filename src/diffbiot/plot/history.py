@@ -17,13 +17,20 @@ from diffbiot.plot.figure import (
     new_figure,
     require,
 )
+from diffbiot.plot.twoscale import part_convergence
+from diffbiot.twoscale.result import PartResult
 
 _DECADES = 10
 """How far below 1 the logarithmic panels reach before they run linearly to zero."""
 
 
-def convergence(result: Result) -> Figure:
-    """The objective, the constraints' violation and the KKT measure at each evaluation."""
+def convergence(result: Result | PartResult) -> Figure:
+    """The objective, the constraints' violation and the KKT measure at each evaluation.
+
+    For a part, the compliance, the flux and its multiplier.
+    """
+    if isinstance(result, PartResult):
+        return part_convergence(result)
     require(result, Result, "convergence")
     columns = np.array([entry[:4] for entry in result.history], dtype=float).reshape(-1, 4).T
     objective, violation, optimality, accepted = np.where(np.isfinite(columns), columns, np.nan)

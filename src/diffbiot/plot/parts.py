@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import has_voids
-from diffbiot.geometry.surface import Surface, surface
+from diffbiot.geometry.surface import Surface, surface_within
 from diffbiot.plot.body import Body, shaded
 
 COLOURS = {"pores": ("#3d93dc", "#a9d3f5"), "solid": ("#c9bda8", "#e9e1d2")}
@@ -42,10 +42,7 @@ def part(
     topology = topology_of(cell)
     voids = name == "pores" and has_voids(topology)
     mask = topology.is_fluid if name == "pores" and not voids else ~topology.is_fluid
-    found = surface(cell, mask, tiles=tiles, divisions=1)
-    divisions = min(int(np.sqrt(budget / max(len(found.triangles), 1))), most_divisions)
-    if topology.element.order > 1 and divisions > 1:
-        found = surface(cell, mask, tiles=tiles, divisions=divisions)
+    found = surface_within(cell, mask, budget, tiles=tiles, most_divisions=most_divisions)
     triangles, is_cut, elements = found.triangles, found.is_cut, found.elements
     if voids:
         triangles, is_cut, elements = triangles[~is_cut, ::-1], is_cut[~is_cut], elements[~is_cut]

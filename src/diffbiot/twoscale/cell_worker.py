@@ -18,7 +18,7 @@ from diffbiot.optimize.model import Model, Pairs, curvature, trust_step
 from diffbiot.optimize.qp import Rows, Vector
 from diffbiot.optimize.region import Proposal, Region
 
-_TOLERANCE = np.float64(1e-5)  # of the gradients; the values are good to 1e-9
+_TOLERANCE = np.float64(1e-6)  # of the gradients; the values are good to about its square
 _STIFF = 100.0
 """A curvature so high that a step changes the flux and little else."""
 

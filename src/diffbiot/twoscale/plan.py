@@ -27,6 +27,8 @@ class Goal:
     flux_ratio: float = 1.0
     """To the initial flux, if `flux` is None."""
     join: bool = True
+    export: bool = True
+    """Whether to build the graded structure's mesh."""
     max_evaluations: int = 100
     tolerance: float = 2e-4
     verify: bool = True

@@ -99,6 +99,11 @@ class PartResult(Displayed):
         uniform = self.stages[1]
         return None if uniform.outcome in ("infeasible", "interrupted") else uniform.compliance
 
+    @property
+    def _summary(self) -> str:
+        """Without the warnings, which a command has already given."""
+        return f"{self._stage_table().text()}\n\n{self._verdict()}"
+
     def _brief(self) -> str:
         return (
             f"PartResult(compliance {self.compliance:.5g} at flux {self.flux:.5g}, {self.outcome})"

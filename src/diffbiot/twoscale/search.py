@@ -50,9 +50,14 @@ class Search:
         self.responder, region = Responder(plan, crew), plan.region
         start = np.zeros((1, region.box.size))
         self.initial = self.responder.first(start)
-        self.target = plan.goal.target(self.initial.values[1])
+        self.initial_on_finer_mesh, flux = np.full(2, np.nan), self.initial.values[1]
+        self.target, gap = plan.goal.target(flux), 1.0
+        if plan.goal.verify:
+            self.initial_on_finer_mesh = self.responder.on_finer_mesh(0, start)
+            gap = float(self.initial_on_finer_mesh[1] / flux)
+            self.target = plan.goal.target(gap * flux)
         # On this scale, nearly a logarithm's, a flux that goes with a radius⁴ is nearly linear.
-        self._knee = 0.1 * min(abs(self.target), abs(self.initial.values[1]))
+        self._knee = 0.1 * min(abs(self.target), abs(flux))
         self._sizes = np.ones(2)
         slopes = self._scaled(self.initial, 1.0).slopes[:, 0]
         self._sizes = np.linalg.norm(slopes @ region.whitening, axis=1)
@@ -67,12 +72,12 @@ class Search:
             centre=self.initial,
             iterate=self._descent(0).start(start, 0.0),
             trail=start[None][:0],
-            gap=1.0,
+            gap=gap,
             history=np.empty((0, 6)),
             figures=np.empty((0, 6)),
             designs=np.empty((0, len(plan.shares), region.box.size)),
         )
-        iterate = self._descent(0).propose(state.iterate, self._scaled(self.initial, 1.0))
+        iterate = self._descent(0).propose(state.iterate, self._scaled(self.initial, gap))
         rng = np.random.default_rng(plan.goal.seed)
         noise = region.whitening @ rng.normal(size=region.whitening.shape[1])
         nudged = region.advance(start[0], iterate.trial[0] + _NUDGE * noise / region.length(noise))

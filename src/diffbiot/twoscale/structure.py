@@ -50,7 +50,7 @@ def as_cell(structure: Structure) -> Cell:
 
 
 def tiling_variables(box: SplineBox) -> Bool[np.ndarray, " variable"]:
-    """Those that would break the tiling: the lattice's, and those that move a face off its plane."""
+    """Those that would break the tiling: the lattice's, and any that moves a face off its plane."""
     held = np.ones(box.size, dtype=bool)
     shifts = box._split(held)[0]
     shifts[:] = np.moveaxis(np.indices(shifts.shape[:3]), 0, -1) == 0

@@ -19,16 +19,15 @@ def summarize(search: Search, state: State, *, is_interrupted: bool = False) -> 
     if is_interrupted:
         so_far = [search.multiplier(state), *state.centre.values, np.nan, np.nan]
         figures[state.stage :] = [[OUTCOMES.index("interrupted"), *so_far]]
-    first = search.initial.values.tolist()
-    stages = [Stage("initial", None, *first, None, False, *first)]
-    if plan.goal.verify and not is_interrupted:
-        compliance, flux = search.responder.on_finer_mesh(0, search.initial.designs).tolist()
-        stages = [stages[0]._replace(compliance=compliance, flux=flux, verified=True)]
-    stages += [_stage(name, *map(float, row)) for name, row in zip(STAGES, figures, strict=False)]
+    stages = [
+        _stage("initial", None, None, np.r_[search.initial.values, search.initial_on_finer_mesh])
+    ]
+    for name, (outcome, multiplier, *values) in zip(STAGES, figures, strict=False):
+        stages.append(_stage(name, OUTCOMES[int(outcome)], float(multiplier), np.array(values)))
 
     designs = np.broadcast_to(state.centre.designs, (len(plan.shares), box.size)).copy()
     structure, pieces, is_connected = None, None, None
-    if plan.tiling and plan.tiling.tiles is not None and not is_interrupted:
+    if plan.tiling and plan.tiling.tiles is not None and plan.goal.export and not is_interrupted:
         structure = plan.tiling.structure(designs)
         pieces, is_connected = examine(structure, plan.part, plan.goal.outlet)
     result = PartResult(
@@ -51,11 +50,11 @@ def summarize(search: Search, state: State, *, is_interrupted: bool = False) -> 
     return result if is_interrupted else replace(result, warnings=tuple(_caveats(search, result)))
 
 
-def _stage(name: str, outcome: float, multiplier: float, *values: float) -> Stage:
-    coarse, fine = values[:2], values[2:]
+def _stage(name: str, outcome: str | None, multiplier: float | None, values: np.ndarray) -> Stage:
+    coarse, fine = values.reshape(2, 2).tolist()
     verified = not np.isnan(fine).any()
     compliance, flux = fine if verified else coarse
-    return Stage(name, OUTCOMES[int(outcome)], compliance, flux, multiplier, verified, *coarse)
+    return Stage(name, outcome, compliance, flux, multiplier, verified, *coarse)
 
 
 def _caveats(search: Search, result: PartResult) -> Iterator[str]:
@@ -86,7 +85,7 @@ def _caveats(search: Search, result: PartResult) -> Iterator[str]:
             "In the structure, no pore joins the outlet to some other patch with a pressure. "
             "Use smaller cells, or patches that cover the end of a pore."
         )
-    if (tiling := search.plan.tiling) and tiling.tiles is None:
+    if (tiling := search.plan.tiling) and tiling.tiles is None and search.plan.goal.export:
         yield (
             f"The structure is not built: it would have {tiling.element_count:,} elements, and "
             f"the limit is {MOST_ELEMENTS:,}."

@@ -19,25 +19,31 @@ def fingerprints(case: Case, defaults: dict[str, Any]) -> dict[str, str]:
     The title, the STL and the budget of evaluations are left out. `defaults` holds those of the
     solver's and the optimizer's keys, so that writing one out changes nothing.
     """
-    topology, box, goal = topology_of(case.cell), case.box, case._goal
+    goal, options = case._goal, defaults["optimizer"] | case.options
     assert isinstance(goal, Goal)
-    lattice = np.asarray(case.cell.lattice)
-    fractions = np.round(np.asarray(case.cell.points) @ np.linalg.inv(lattice), 9) + 0.0
-    options = defaults["optimizer"] | case.options
     parts = {
-        "cell": [topology.digest, hashlib.sha256(fractions.tobytes()).hexdigest(), lattice],
-        "solid": [material.stiffness for material in by_region(case.solid, topology)],
-        "fluid": case.fluid_compressibility,
-        "solver": [case.order, defaults["solver"] | case._solver],
-        "box": [box.segments, box.degree, box.margin, box.rotation, case._keep_volume],
         "objective": [goal.sense, goal.objective, goal.targets],
         "constraints": goal.bounds,
         "optimizer": {key: options[key] for key in options if key != "max_evaluations"},
     }
-    return {name: _digest(part) for name, part in parts.items()}
+    own = {name: digest(part) for name, part in parts.items()}
+    return cell_fingerprints(case, defaults["solver"]) | own
 
 
-def _digest(part: Any) -> str:
+def cell_fingerprints(case: Case, solver_defaults: dict[str, Any]) -> dict[str, str]:
+    topology, box, lattice = topology_of(case.cell), case.box, np.asarray(case.cell.lattice)
+    fractions = np.round(np.asarray(case.cell.points) @ np.linalg.inv(lattice), 9) + 0.0
+    parts = {
+        "cell": [topology.digest, hashlib.sha256(fractions.tobytes()).hexdigest(), lattice],
+        "solid": [material.stiffness for material in by_region(case.solid, topology)],
+        "fluid": case.fluid_compressibility,
+        "solver": [case.order, solver_defaults | case._solver],
+        "box": [box.segments, box.degree, box.margin, box.rotation, case._keep_volume],
+    }
+    return {name: digest(part) for name, part in parts.items()}
+
+
+def digest(part: Any) -> str:
     return hashlib.sha256(json.dumps(_rounded(part), sort_keys=True).encode()).hexdigest()[:16]
 
 

@@ -10,18 +10,23 @@ import numpy as np
 
 from diffbiot.errors import InputError
 from diffbiot.fem.elements import ELEMENT_OF_SIZE
+from diffbiot.geometry.cell import topology_of
+from diffbiot.geometry.surface import surface_within
 from diffbiot.homogenize.biot import Biot
 from diffbiot.io.files import existing, writing
 from diffbiot.io.read_mesh import read_cell
+from diffbiot.io.stl import write_triangles
 from diffbiot.io.write_mesh import write_cell
 from diffbiot.twoscale.result import PartEvaluation, PartResult, Stage
-from diffbiot.twoscale.structure import Structure
+from diffbiot.twoscale.structure import Structure, as_cell
 
 KIND = "twoscale"
 STRUCTURE = "structure.vtu"
 _UNIFORM = "uniform_cell.vtu"
 _COEFFICIENTS = "coefficients.npz"
-FILES = (STRUCTURE, _UNIFORM, _COEFFICIENTS, "cells/subdomain_[0-9][0-9][0-9].vtu")
+_SOLID = "structure.stl"
+_TRIANGLES = 1_000_000  # beyond which curved faces are divided less finely
+FILES = (STRUCTURE, _SOLID, _UNIFORM, _COEFFICIENTS, "cells/subdomain_[0-9][0-9][0-9].vtu")
 _COPIED = ("target_flux", "solid_pieces", "fluid_connected")
 
 
@@ -38,6 +43,7 @@ def write_files(result: PartResult, folder: Path) -> None:
         regions: Any = {"region": [structure.regions.astype(np.int32)]}
         with writing(folder / STRUCTURE) as path:
             meshio.vtu.write(path, meshio.Mesh(structure.points, [block], cell_data=regions))
+        _write_solid(structure, folder / _SOLID)
 
 
 def record_of(result: PartResult) -> dict[str, Any]:
@@ -80,6 +86,12 @@ def read_result(record: dict[str, Any], folder: Path) -> PartResult:
 
 def _cell_file(folder: Path, subdomain: int) -> Path:
     return folder / "cells" / f"subdomain_{subdomain:03}.vtu"
+
+
+def _write_solid(structure: Structure, path: Path) -> None:
+    cell = as_cell(structure)
+    solid = surface_within(cell, ~topology_of(cell).is_fluid, _TRIANGLES)
+    write_triangles(solid.points, solid.triangles, path)
 
 
 def _structure(folder: Path, fluid: tuple[int, ...]) -> Structure:

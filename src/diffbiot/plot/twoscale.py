@@ -1,0 +1,71 @@
+"""Pictures of a part's design."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from diffbiot.plot.camera import VIEW, framing
+from diffbiot.plot.figure import BLUE, GREY, ORANGE, light_frame, new_figure, require
+from diffbiot.plot.scene import scene
+from diffbiot.plot.still import draw_scene
+from diffbiot.twoscale.result import STAGES, PartResult
+from diffbiot.twoscale.structure import as_cell
+
+_FROM_ABOVE = (-82.0, 66.0)
+_MOST_CELLS = 24
+
+
+def structure(result: PartResult, *, view: tuple[float, float] | None = None) -> Figure:
+    """The pores of a part's graded structure or, if it has none, of its first 24 subdomains.
+
+    Args:
+        view: The viewer's azimuth, from x towards y, and elevation, in degrees.
+    """
+    require(result, PartResult, "structure")
+    if result.structure is None:
+        return _gallery(result, VIEW if view is None else view)
+    shown = scene(as_cell(result.structure), cut=False, view=_FROM_ABOVE if view is None else view)
+    (camera,) = framing(shown.extent, view=shown.view)
+    # The camera sees a square, of which a flat part fills only a band.
+    width, height = 1.04 * np.ptp(shown.extent @ camera.axes[:2].T, axis=0)
+    figure = new_figure(9, 9 * float(np.clip(height / width, 0.25, 1)))
+    axes = figure.add_subplot()
+    draw_scene(axes, shown, camera)
+    axes.set(xlim=(-width / 2, width / 2), ylim=(-height / 2, height / 2))
+    return figure
+
+
+def _gallery(result: PartResult, view: tuple[float, float]) -> Figure:
+    scenes = [scene(cell, view=view) for cell in result.cells[:_MOST_CELLS]]
+    columns = min(len(scenes), 4 if len(scenes) <= 16 else 6)
+    rows = -(-len(scenes) // columns)
+    figure = new_figure(2.2 * columns, 2.4 * rows)
+    for number, camera in enumerate(framing(*(own.extent for own in scenes), view=view)):
+        axes = figure.add_subplot(rows, columns, number + 1)
+        draw_scene(axes, scenes[number], camera)
+        axes.set_title(f"subdomain {number}", size=10)
+    return figure
+
+
+def part_convergence(result: PartResult) -> Figure:
+    """The compliance, the flux and Λ at each accepted evaluation, on the cell's own mesh."""
+    figure = new_figure(6.4, 6.4)
+    panels = figure.subplots(3, sharex=True, height_ratios=[2, 1.2, 1.2])
+    for stage, colour in zip(STAGES, (GREY, ORANGE, BLUE), strict=True):
+        rows = [
+            (count, own.compliance, own.flux / result.target_flux, own.multiplier)
+            for count, own in enumerate(result.history, start=1)
+            if own.stage == stage and own.accepted
+        ]
+        counts, *columns = np.array(rows).reshape(-1, 4).T
+        for axes, values in zip(panels, columns, strict=True) if rows else ():
+            axes.plot(counts, values, "o-", color=colour, ms=3, lw=1.3, label=stage)
+    for axes, label in zip(panels, ("compliance", "flux / target", "multiplier Λ"), strict=True):
+        light_frame(axes)
+        axes.set_ylabel(label)
+        axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
+    panels[0].legend(frameon=False)
+    panels[-1].set_xlabel("evaluation")
+    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.align_ylabels()
+    return figure
