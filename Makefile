@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 OUT ?= out
 
-.PHONY: demo test test-slow lint experiments train bench bench-scaling clean
+.PHONY: demo test test-slow lint experiments notebooks train bench bench-scaling clean
 
 demo: $(VENV)/.core
 	$(BIN)/diffbiot optimize experiments/sp.toml --out $(OUT)/demo --overwrite
@@ -22,6 +22,9 @@ lint: $(VENV)/.lint
 
 experiments: $(VENV)/.core
 	$(BIN)/python experiments/reproduce.py --out $(OUT)/experiments $(ARGS)
+
+notebooks: $(VENV)/.test
+	$(BIN)/python notebooks/refresh.py $(ARGS)
 
 train: $(VENV)/.core
 	$(BIN)/python experiments/train.py --out $(OUT)/training \
