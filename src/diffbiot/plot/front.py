@@ -59,7 +59,7 @@ def front(marks: Sequence[Mark], *, title: str, stiffness: str, permeability: st
         axes.xaxis.set_minor_formatter(NullFormatter())
         if most < 300 * least:
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
+            axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.0e}"))
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
 
     numbered = [mark for mark in marks if mark.number is not None]

@@ -1,6 +1,5 @@
 """A case with a [sweep] table, as the optimizations that it stands for."""
 
-import hashlib
 import json
 from contextlib import suppress
 from dataclasses import replace
@@ -13,11 +12,12 @@ import numpy as np
 
 from diffbiot.errors import InputError
 from diffbiot.io.case import values
-from diffbiot.io.case.case import SETTINGS, Case, Overrides, build_case
+from diffbiot.io.case.case import SETTINGS, Case, Overrides, build_case, check_version
 from diffbiot.io.case.cell import read_recipe
+from diffbiot.io.case.commands import refuse_other_command
 from diffbiot.io.case.goal import OBJECTIVES, read_goal
 from diffbiot.io.case.grid import EXAMPLE, START, normalized, read_axes, with_values
-from diffbiot.io.case.meaning import fingerprints
+from diffbiot.io.case.meaning import digest, fingerprints
 from diffbiot.io.case.problem import build_problem
 from diffbiot.io.files import existing
 from diffbiot.io.results import FILES, load_result
@@ -48,6 +48,8 @@ def build_sweep(document: dict[str, Any], path: Path) -> Sweep:
     """A mistake in the file is refused. A cell that fails at some values only fails there."""
     with values.within(f"{path}: The case"):
         document = normalized(document)
+        check_version(document)
+        refuse_other_command(document, ("sweep", *OBJECTIVES))
         if "sweep" not in document:
             raise InputError(f"has no [sweep] table. Add one, with a line such as {EXAMPLE}.")
         if START in document:
@@ -104,10 +106,7 @@ def sweep_fingerprints(sweep: Sweep, defaults: dict[str, Any]) -> dict[str, str]
         name: each[:1] if each.count(each[0]) == len(each) else each for name, each in parts.items()
     }
     parts["grid"] = [isinstance(point.case, Case) for point in sweep.points]
-    return {
-        name: hashlib.sha256(json.dumps(each).encode()).hexdigest()[:16]
-        for name, each in parts.items()
-    }
+    return {name: digest(each) for name, each in parts.items()}
 
 
 class _NeedsSolve(Exception):
