@@ -8,6 +8,7 @@ from diffbiot.geometry.cell import topology_of
 from diffbiot.geometry.numbering import number_faces
 from diffbiot.geometry.quality import element_volumes, jacobian_ratios
 from diffbiot.optimize.barrier import Barrier
+from diffbiot.twoscale.grading import Grading
 from diffbiot.twoscale.plan import Goal, Plan
 from diffbiot.twoscale.soundness import examine
 from diffbiot.twoscale.structure import Tiling, as_cell
@@ -83,22 +84,35 @@ def test_equal_designs_repeat_their_cell(tiny_box, joinable_designs):
     np.testing.assert_allclose(last, expected, atol=1e-12)
 
 
-def test_valid_cells_can_make_a_structure_that_is_not(tiny_box):
-    """One cell's inside moves far ahead and the next one's far back, so that they collide."""
+def colliding():
+    """One cell's inside moves far ahead, and the next one's far back."""
     shifts = np.zeros((2, 5, 5, 5, 3))
-    shifts[..., 0] = np.array([[0, 0.3, 0.4, 0.25, 0.05], [0, -0.05, -0.25, -0.4, -0.3]])[
-        ..., None, None
-    ]
-    designs = np.pad(shifts.reshape(2, -1), [(0, 0), (0, 9)])
+    shifts.T[0] = np.array([[0, 0.3, 0.4, 0.25, 0.05], [0, -0.05, -0.25, -0.4, -0.3]]).T
+    return np.pad(shifts.reshape(2, -1), [(0, 0), (0, 9)])
+
+
+def test_valid_cells_can_make_a_structure_that_is_not(tiny_box):
+    designs = colliding()
     assert all(tiny_box.slack(design).min() > 0 for design in designs)
     barrier, flawed = Barrier(tiny_box), []
     for cells in (1, 12):
         blocks = Blocks(np.zeros(3), np.array([cells, 1.0, 1.0]), np.arange(2).reshape(2, 1, 1))
         tiling = Tiling(tiny_box, blocks, 1.0, everywhere)
         structure = tiling.structure(designs)
-        flawed.append(tiling.flawed(barrier, designs).all())
+        flawed.append(Grading(tiling, barrier, np.full(2, 0.5)).flawed(designs).all())
         assert flawed[-1] == (jacobian_ratios(structure.points, structure.elements).min() <= 0)
     assert flawed == [True, False]
+
+
+def test_the_local_costs_of_grading_have_the_slope_of_the_whole(tiny_box, joinable_designs):
+    designs, shares = 0.365 * colliding() + joinable_designs(2, size=0.02), np.array([0.3, 0.7])
+    blocks = Blocks(np.zeros(3), np.ones(3), np.arange(2).reshape(2, 1, 1))
+    grading = Grading(Tiling(tiny_box, blocks, 1.0, everywhere), Barrier(tiny_box), shares)
+    assert grading.cost(designs) > 0
+    step = 1e-6 * joinable_designs(2, seed=4)
+    whole = grading.cost(designs + step) - grading.cost(designs - step)
+    local = [own.cost(s) - own.cost(-s) for own, s in zip(grading.rows(designs), step, strict=True)]
+    assert shares @ local == pytest.approx(whole, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +136,7 @@ def test_pieces_and_connections_are_found(plate, make, expected):
         ({"outlet": "load"}, "patch with a pressure, not 'load'.*'inlet', 'outlet'"),
         ({"subdomains": (2, 0, 1)}, "three positive whole numbers"),
         ({"subdomains": 12}, "three positive whole numbers"),
-        ({"subdomains": (3, 1, 1)}, "along x 3 subdomains share 4"),
+        ({"subdomains": (3, 1, 1)}, "3 subdomains, but the part is 4 cell"),
         ({"subdomains": (99, 99, 1)}, "limit is 1,000"),
         ({"subdomains": "elements"}, "set join to false"),
         ({"flux": 0}, "must not be zero"),

@@ -12,6 +12,8 @@ its floor lets a channel narrow about fourteenfold, which cuts the flow 40,000 t
 a floor costs the square of the shortfall, and no design under a quarter of one is evaluated.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -58,9 +60,16 @@ class Barrier(eqx.Module):
     def margins(self, design: np.ndarray) -> Float[np.ndarray, " row"]:
         return np.asarray(_all_margins(self, design)).ravel()
 
-    def margins_at(self, fractions: Float[np.ndarray, "point 3"]) -> Float[np.ndarray, " row"]:
-        """With the cell's points anywhere, as in a graded structure."""
-        return np.asarray(_margins_at(self, fractions)).ravel()
+    def least_margins(self, fractions: Float[np.ndarray, "point 3"]) -> tuple[Any, Any]:
+        """Each element's least margin and its row, with the cell's points anywhere."""
+        return jax.device_get(_least_margins(self, fractions))
+
+    def node_slopes(self, nodes: Float[np.ndarray, "row node 3"], rows: np.ndarray) -> np.ndarray:
+        """The gradients of some margins in the positions of their elements' nodes."""
+        padded = np.pad(np.arange(len(rows)), (0, -len(rows) % _ROWS_AT_ONCE))
+        batches = padded.reshape(-1, _ROWS_AT_ONCE)
+        parts = [_node_slopes(self, nodes[some], rows[some]) for some in batches]
+        return np.concatenate([nodes[:0], *parts])[: len(rows)]
 
     def slopes(
         self, design: np.ndarray, rows: Int[np.ndarray, " row"]
@@ -86,12 +95,22 @@ class Barrier(eqx.Module):
 
 @jax.jit
 def _all_margins(barrier: Barrier, design: Array) -> Array:
-    return _margins_at(barrier, barrier.fractions + displacements(barrier.box, design))
+    points = barrier.fractions + displacements(barrier.box, design)
+    return barrier._margins(points[barrier.elements], slice(None))
 
 
 @jax.jit
-def _margins_at(barrier: Barrier, fractions: Array) -> Array:
-    return barrier._margins(fractions[barrier.elements], slice(None))
+def _least_margins(barrier: Barrier, fractions: Array) -> tuple[Array, Array]:
+    margins = barrier._margins(fractions[barrier.elements], slice(None))
+    return margins.min(axis=1), margins.argmin(axis=1) + margins.shape[1] * jnp.arange(len(margins))
+
+
+@jax.jit
+def _node_slopes(barrier: Barrier, nodes: Array, rows: Array) -> Array:
+    def margin(nodes: Array, element: Array, bound: Array) -> Array:
+        return barrier._margins(nodes[None], element[None])[0, bound]
+
+    return jax.vmap(jax.grad(margin))(nodes, *divmod(rows, barrier.floors.shape[1]))
 
 
 @jax.jit

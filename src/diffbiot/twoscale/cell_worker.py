@@ -72,6 +72,7 @@ class CellWorker:
         design: Vector,
         gradient: Vector,
         memory: tuple[Pairs, Pairs] | None,
+        rows: Rows,
         guess: Proposal,
         radius: float,
     ) -> LocalStep:
@@ -81,8 +82,8 @@ class CellWorker:
             hessian = _STIFF * region.metric
         else:
             hessian = curvature(*memory, np.empty((0, len(design))), region)
-        model = Model(design, gradient, hessian, Rows.none(len(design)))
-        trial = trust_step(model, region, radius, guess)
+        guess = guess._replace(multipliers=np.zeros(len(rows.lower)))
+        trial = trust_step(Model(design, gradient, hessian, rows), region, radius, guess)
         return LocalStep(trial.end - design, hessian @ (trial.end - design), trial.proposal)
 
     @cached_property

@@ -1,14 +1,15 @@
 """The trust-region iteration on a set of designs, with moves judged by the true merit."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from diffbiot.optimize.model import FIRST_RADIUS, next_radius
+from diffbiot.optimize.qp import Rows
 from diffbiot.optimize.region import Proposal, Region
 from diffbiot.twoscale.cell_worker import LocalStep
+from diffbiot.twoscale.grading import Grading
 from diffbiot.twoscale.step import Designs, Merit, Step, balanced_step
 
 _PENALTY = 30.0
@@ -50,7 +51,7 @@ class Descent:
         crew: Of `CellWorker`s.
         shares: Each design's fraction of the part's volume. Local problems are divided by it, so
             that equal designs take the steps that a single one would.
-        flawed: Tells which designs would spoil the structure between them.
+        grading: Of the structure between the designs, if there is one.
     """
 
     def __init__(
@@ -58,9 +59,9 @@ class Descent:
         crew: Any,
         region: Region,
         shares: Float[np.ndarray, " design"],
-        flawed: Callable[[Designs], Bool[np.ndarray, " design"]] | None,
+        grading: Grading | None,
     ) -> None:
-        self._crew, self._region, self._shares, self._flawed = crew, region, shares, flawed
+        self._crew, self._region, self._shares, self._grading = crew, region, shares, grading
 
     def start(self, designs: Designs, multiplier: float) -> Iterate:
         proposals = [self._region.no_proposal(0)] * len(designs)
@@ -71,12 +72,17 @@ class Descent:
     def propose(self, iterate: Iterate, centre: Scaled) -> Iterate:
         merit, miss = Merit(iterate.multiplier, _PENALTY), centre.values[1]
         step = self._balanced(iterate, centre, merit, self._memories(iterate), iterate.step)
-        trial, lengths = self._admissible(centre.designs, step.steps)
-        moves = trial - centre.designs
-        change, nearer = np.tensordot(centre.slopes, moves)
-        change += self._shares @ np.sum(moves * step.images * lengths, axis=1) / 2
-        predicted = merit.of(0, miss) - merit.of(change, miss + nearer)
-        predicted += self._barrier_cost(centre.designs) - self._barrier_cost(trial)
+        # The barriers' true cost is known without a solve, so a step that they spoil is shortened.
+        trial, predicted = centre.designs, 0.0
+        for fraction in 0.5 ** np.arange(_HALVINGS):
+            trial, lengths = self._admissible(centre.designs, fraction * step.steps)
+            moves = trial - centre.designs
+            change, nearer = np.tensordot(centre.slopes, moves)
+            change += self._shares @ np.sum(moves * step.images * fraction * lengths, axis=1) / 2
+            predicted = merit.of(0, miss) - merit.of(change, miss + nearer)
+            predicted += self._barrier_cost(centre.designs) - self._barrier_cost(trial)
+            if predicted >= 0:
+                break
         return iterate._replace(trial=trial, step=step, predicted=float(predicted))
 
     def restore(self, iterate: Iterate, centre: Scaled) -> Iterate:
@@ -115,9 +121,12 @@ class Descent:
     def _balanced(
         self, iterate: Iterate, centre: Scaled, merit: Merit, memories: list, last: Step
     ) -> Step:
+        rows = [Rows.none(self._region.box.size)] * len(self._shares)
+        rows = self._grading.rows(centre.designs) if self._grading else rows
+
         def solve_all(multiplier: float, guesses: list[Proposal]) -> list[LocalStep]:
             gradients = (centre.slopes[0] + multiplier * centre.slopes[1]) / self._shares[:, None]
-            jobs = zip(centre.designs, gradients, memories, guesses, strict=True)
+            jobs = zip(centre.designs, gradients, memories, rows, guesses, strict=True)
             jobs = {i: (*job, iterate.radius) for i, job in enumerate(jobs)}
             return list(self._crew.map("step", jobs).values())
 
@@ -136,13 +145,14 @@ class Descent:
         for halving in range(_HALVINGS + len(designs) + 1):
             pairs = zip(designs, lengths * steps, strict=True)
             trial = np.array([self._region.advance(*pair) for pair in pairs])
-            if self._flawed is None or not (flawed := self._flawed(trial)).any():
+            if not self._grading or not (flawed := self._grading.flawed(trial)).any():
                 break
             lengths[flawed] *= 0.5 * (halving < _HALVINGS)
         return trial, lengths
 
     def _barrier_cost(self, designs: Designs) -> float:
-        return float(self._shares @ [self._region.barrier_cost(design) for design in designs])
+        own = float(self._shares @ [self._region.barrier_cost(design) for design in designs])
+        return own + (self._grading.cost(designs) if self._grading else 0)
 
     def _lengths(self, steps: np.ndarray) -> np.ndarray:
         return np.sqrt(np.sum(steps @ self._region.metric * steps, axis=-1))

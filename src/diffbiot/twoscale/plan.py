@@ -1,7 +1,6 @@
 """A two-scale problem, checked, and laid out over its part."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from diffbiot.homogenize.materials import known_value
 from diffbiot.macro.part import Part
 from diffbiot.optimize.options import check_box, check_budget
 from diffbiot.optimize.region import Region
+from diffbiot.twoscale.grading import Grading
 from diffbiot.twoscale.structure import Tiling, tiling_variables
 from diffbiot.twoscale.subdomains import Blocks, Sampling, check_count
 
@@ -71,9 +71,9 @@ class Plan:
             self.samplings.append(blocks.graded(part.centres, part.volumes, self.tiling.counts))
             self.limits = (False, tiling_variables(box))
         self.region = Region(box, *self.limits)
-        self.flawed = None
+        self.grading = None
         if self.tiling and self.tiling.tiles is not None:
-            self.flawed = partial(self.tiling.flawed, self.region.barrier)
+            self.grading = Grading(self.tiling, self.region.barrier, self.shares)
 
 
 def check_outlet(part: Part, outlet: str) -> None:

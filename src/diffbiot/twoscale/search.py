@@ -84,17 +84,17 @@ class Search:
         state = state._replace(iterate=iterate._replace(trial=nudged[None]))
         self.state = self._recorded(state, self.initial, accepted=True)
 
-    def run(self, state: State) -> Iterator[tuple[State, bool]]:
-        """The state after each evaluation, and whether a run may be resumed from it.
+    def run(self, state: State) -> Iterator[tuple[State, str | None]]:
+        """The state after each evaluation and, while a stage closes, what is being done.
 
-        It may not while a stage closes: with a larger budget, that stage would have gone on.
+        Only the other states are to be resumed from: a larger budget would not have closed it.
         """
         while True:
-            yield state, True
+            yield state, None
             for state in self._descended(state):  # noqa: B020
-                yield state, True
-            for state in self._closed(state):  # noqa: B020
-                yield state, False
+                yield state, None
+            for state, closing in self._closed(state):  # noqa: B020
+                yield state, closing
             if state.stage == len(self.plan.samplings) - 1:
                 return
             state = self._advanced(state)
@@ -114,14 +114,15 @@ class Search:
             state = self._recorded(state._replace(iterate=iterate), trial, accepted)
             yield state
 
-    def _closed(self, state: State) -> Iterator[State]:
+    def _closed(self, state: State) -> Iterator[tuple[State, str]]:
         """End a stage: meet the flux, on the finer mesh too. The last state has its figures."""
-        outcome, fine = self._ending(state), np.full(2, np.nan)
+        outcome, fine = str(self._ending(state)), np.full(2, np.nan)
         for _ in range(_CORRECTIONS):
             for state in self._restored(state):  # noqa: B020
-                yield state
+                yield state, "meeting the flux"
             if not self.plan.goal.verify:
                 break
+            yield state, "verifying on a finer mesh"
             was_met = self._miss(state) <= _RESTORED_TO
             fine = self.responder.on_finer_mesh(state.stage, state.centre.designs)
             state = state._replace(gap=float(fine[1] / state.centre.values[1]))
@@ -131,10 +132,11 @@ class Search:
         outcome = "infeasible" if self._miss(state) > FLUX_TOLERANCE else outcome
         figures = [OUTCOMES.index(outcome), self.multiplier(state), *state.centre.values, *fine]
         designs = np.broadcast_to(state.centre.designs, state.designs.shape[1:])
-        yield state._replace(
+        state = state._replace(
             figures=np.vstack([state.figures, figures]),
             designs=np.concatenate([state.designs, designs[None]]),
         )
+        yield state, outcome.replace("_", " ")
 
     def _advanced(self, state: State) -> State:
         """Begin the next stage at the designs with which this one closed."""
@@ -202,7 +204,7 @@ class Search:
         plan = self.plan
         if stage == 0:
             return Descent(self._crew, plan.region, np.ones(1), None)
-        return Descent(self._crew, plan.region, plan.shares, plan.flawed)
+        return Descent(self._crew, plan.region, plan.shares, plan.grading)
 
     def _miss(self, state: State) -> float:
         return abs(state.gap * state.centre.values[1] / self.target - 1)

@@ -7,6 +7,7 @@ slide only within the cell's faces, so that the cells go on filling the part.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,12 +18,10 @@ from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.numbering import number_rows
 from diffbiot.geometry.spline_box import SplineBox, displacements
 from diffbiot.geometry.topology import Topology
-from diffbiot.optimize.barrier import Barrier
 from diffbiot.twoscale.step import Designs
 from diffbiot.twoscale.subdomains import Blocks, Points
 
 MOST_ELEMENTS = 3_000_000
-_LEAST_MARGIN = -0.85  # the grading may use a little of what a cell's own limit leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +75,7 @@ class Tiling:
                 "Turn off the box's rotation and use such a cell, or set join to false."
             )
         self.box, self.blocks, self.periods = box, blocks, scale * periods
+        self._rest = np.asarray(box._fractions)
         self.counts = np.maximum(np.round(blocks.extent / self.periods), 1).astype(int)
         self.element_count = math.prod(self.counts.tolist()) * len(box.cell.elements)
         self.tiles: Int[np.ndarray, "tile 3"] | None = None
@@ -84,20 +84,10 @@ class Tiling:
             tiles = np.argwhere(np.ones(self.counts))
             self.tiles = tiles[contains(blocks.corner + (tiles + 0.5) * self.periods)]
 
-    def flawed(self, barrier: Barrier, designs: Designs) -> Bool[np.ndarray, " design"]:
-        """The designs that have a share in a cell with an element close to folding."""
-        flawed, moves = np.zeros(len(designs), dtype=bool), self._moves(designs)
-        # Along an axis with one subdomain, all cells are alike.
-        for tile in np.unique(self.tiles * (self.blocks.counts > 1), axis=0):
-            fractions, owners = self._moved(tile, moves)
-            if not barrier.margins_at(fractions).min() > _LEAST_MARGIN:
-                flawed[owners] = True
-        return flawed
-
     def structure(self, designs: Designs) -> Structure:
         assert self.tiles is not None
-        topology, tiles, moves = topology_of(self.box.cell), self.tiles, self._moves(designs)
-        fractions = np.concatenate([tile + self._moved(tile, moves)[0] for tile in tiles])
+        topology, tiles, moves = topology_of(self.box.cell), self.tiles, self.moves(designs)
+        fractions = np.concatenate([tile + self.moved(tile, moves) for tile in tiles])
         places = (topology.shifts + tiles[:, None]).reshape(-1, 3)
         numbers = number_rows(np.column_stack([places, np.tile(topology.originals, len(tiles))]))
         first = np.unique(numbers, return_index=True)[1]
@@ -108,15 +98,19 @@ class Tiling:
             topology.fluid,
         )
 
-    def _moves(self, designs: Designs) -> Float[np.ndarray, "design point 3"]:
+    def moves(self, designs: Designs) -> Float[np.ndarray, "design point 3"]:
         return np.array([_displacements(self.box, design) for design in designs])
 
-    def _moved(self, tile: np.ndarray, moves: np.ndarray) -> tuple[Points, np.ndarray]:
-        """One cell's points, in fractions of a period, and the designs that move them."""
-        rest = np.asarray(self.box._fractions)
-        weights = self.blocks.weights(self.blocks.corner + (tile + rest) * self.periods)
+    def moved(self, tile: np.ndarray, moves: np.ndarray) -> Points:
+        """One cell's points, in fractions of a period."""
+        weights = self.weights(tile, slice(None))
         owners = np.unique(weights.indices)
-        return rest + np.einsum("pd,dpi->pi", weights[:, owners].toarray(), moves[owners]), owners
+        return self._rest + np.einsum("pd,dpi->pi", weights[:, owners].toarray(), moves[owners])
+
+    def weights(self, tiles: np.ndarray, points: Any) -> Any:
+        """Each design's share in some points of some cells, with a sparse row for each point."""
+        places = self.blocks.corner + (tiles + self._rest[points]) * self.periods
+        return self.blocks.weights(places.reshape(-1, 3))
 
 
 _displacements = jax.jit(displacements)

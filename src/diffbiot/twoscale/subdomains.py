@@ -88,12 +88,14 @@ class Blocks:
         """A sample for each of the structure's `cells` or, if they are many, for a few together."""
         counts = np.where(self.counts > 1, np.minimum(cells, _SAMPLES_PER_BLOCK * self.counts), 1)
         places = _places(centres, self.corner, self.extent, counts)
-        for axis, own, wanted in zip("xyz", places, self.counts, strict=True):
+        for axis, own, wanted, across in zip("xyz", places, self.counts, cells, strict=True):
             if wanted > 1 and len(np.unique(own)) < 2 * wanted:
+                lack, cure = f"the part is {across} cell(s) long", "a smaller cell_size"
+                if across >= 2 * wanted:
+                    lack, cure = "the part's elements are too few", "a finer mesh of the part"
                 raise InputError(
-                    f"A graded structure needs two cells and two of the part's elements to a "
-                    f"subdomain, but along {axis} {wanted} subdomains share {len(np.unique(own))}. "
-                    "Use fewer subdomains, smaller cells or a finer mesh of the part."
+                    f"A graded structure needs two cells and two elements to a subdomain. Along "
+                    f"{axis} there are {wanted} subdomains, but {lack}. Use fewer, or {cure}."
                 )
         groups = np.unique(np.ravel_multi_index(places, tuple(counts)), return_inverse=True)[1]
         sums = np.array([np.bincount(groups, volumes * own) for own in centres.T]).T

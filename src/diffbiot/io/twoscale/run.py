@@ -91,9 +91,9 @@ def carry_out(plan: Plan, pool: Pool, checkpoint: Path | None, *, progress: bool
         if checkpoint and checkpoint.exists():
             state = load_checkpoint(checkpoint, search)
         try:
-            for state, is_resumable in search.run(state):  # noqa: B020
-                _show(bar, search, state)
-                if checkpoint and is_resumable:
+            for state, closing in search.run(state):  # noqa: B020
+                _show(bar, search, state, closing)
+                if checkpoint and not closing:
                     save_checkpoint(checkpoint, search, state)
                 raise_if_interrupted()
             result = summarize(search, state)
@@ -105,9 +105,9 @@ def carry_out(plan: Plan, pool: Pool, checkpoint: Path | None, *, progress: bool
     return result
 
 
-def _show(bar: Progress, search: Search, state: State) -> None:
+def _show(bar: Progress, search: Search, state: State, closing: str | None) -> None:
     (compliance, flux), count = state.centre.values, sum(state.history[:, 0] == state.stage)
     miss = 100 * (state.gap * flux / search.target - 1)
     note = f"compliance {compliance:.6g}, flux {miss:+.2f} %, multiplier {state.history[-1, 3]:.3g}"
-    stage = f"{STAGES[state.stage]} (stage {state.stage + 1} of {len(search.plan.samplings)})"
-    bar.update(min(int(count), bar.total), stage=stage, note=note)
+    doing = closing or f"stage {state.stage + 1} of {len(search.plan.samplings)}"
+    bar.update(min(int(count), bar.total), stage=f"{STAGES[state.stage]} ({doing})", note=note)
