@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 OUT ?= out
 
-.PHONY: demo test test-slow lint experiments notebooks train bench bench-scaling clean
+.PHONY: demo test test-slow lint docs pictures experiments notebooks train bench bench-scaling check-sfepy clean
 
 demo: $(VENV)/.core
 	$(BIN)/diffbiot optimize experiments/sp.toml --out $(OUT)/demo --overwrite
@@ -19,6 +19,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . build/site
 
 experiments: $(VENV)/.core
 	$(BIN)/python experiments/reproduce.py --out $(OUT)/experiments $(ARGS)
@@ -37,6 +41,11 @@ bench: $(VENV)/.bench .venv-sfepy/.tried
 bench-scaling: $(VENV)/.core
 	$(BIN)/python benchmarks/scaling.py $(ARGS)
 
+check-sfepy: $(VENV)/.core .venv-sfepy/.tried
+	$(BIN)/python benchmarks/sfepy_conventions.py .venv-sfepy/bin/python
+
+pictures: docs/pores.png
+
 docs/pores.png: demo
 	cp $(OUT)/demo/pores.png $@
 
@@ -50,8 +59,9 @@ $(BIN)/python:
 
 EXTRAS_test = [test,dask,jaxfem]
 EXTRAS_lint = [lint,dask,jaxfem]
+EXTRAS_docs = [docs]
 EXTRAS_bench = [bench,jaxfem]
-$(addprefix $(VENV)/.,core test lint bench): $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(addprefix $(VENV)/.,core test lint docs bench): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --only-binary :all: --editable ".$(EXTRAS_$*)"
 	@touch $@
 
