@@ -162,5 +162,5 @@ def test_bad_requests(request_, message):
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setattr(pool_module, "find_spec", lambda _: None)
-    with pytest.raises(db.InputError, match=r"diffbiot\[dask\]"), open_pool(workers=1):
+    with pytest.raises(db.InputError, match=r"'\.\[dask\]'"), open_pool(workers=1):
         pass

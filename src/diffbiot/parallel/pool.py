@@ -77,6 +77,6 @@ def check_request(workers: Any, scheduler: Any) -> None:
         raise InputError(f"workers must be from 1 to {MOST_WORKERS}, not {workers!r}.")
     if find_spec("distributed") is None:
         raise InputError(
-            "Workers need Dask, which is not installed. Install diffbiot with its 'dask' extra: "
-            "pip install 'diffbiot[dask]'."
+            "Workers need Dask, which is not installed. Add the extra 'dask' with "
+            "pip install '.[dask]' in a clone of diffbiot."
         )
