@@ -8,12 +8,11 @@ import re
 from pathlib import Path
 from typing import Any
 
+import test_public_names as public
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.util import logging
-
-import test_public_names as public
 
 warn = logging.getLogger(__name__).warning
 EXPORTED, RECORDS = dict(public.exported()), dict(public.records())
@@ -63,7 +62,7 @@ def directive(name: str) -> str:
     if issubclass(thing, Exception):
         return f".. autoexception:: {target(name)}\n\n"
     members = ", ".join(public.members(thing))
-    options = f"   :members: {members}\n   :inherited-members:\n   :undoc-members:\n"
+    options = f"   :members: {members}\n   :undoc-members:\n"
     return f".. autoclass:: {target(name)}\n{options if members else ''}\n"
 
 
@@ -76,7 +75,7 @@ def on_source(_: Sphinx, page: str, source: list[str]) -> None:
 
 def on_signature(_: Sphinx, what: str, name: str, thing: Any, *__: Any) -> tuple | None:
     """A class that users never build shows no constructor."""
-    if what in ("class", "exception") and thing in NAMES:
+    if what == "class" and thing in NAMES:
         heading = public.describe("", thing, NAMES[thing] in EXPORTED)[0]
         return None if "(" in heading else ("", None)
     return None
@@ -87,7 +86,10 @@ def on_docstring(_: Sphinx, what: str, name: str, thing: Any, __: Any, lines: li
     if what not in ("class", "function", "method"):
         return
     for argument in re.findall(r"^:param \\?\*?\\?\*?(\w+):", "\n".join(lines), re.M):
-        if argument not in inspect.signature(thing.__init__ if what == "class" else thing).parameters:
+        if (
+            argument
+            not in inspect.signature(thing.__init__ if what == "class" else thing).parameters
+        ):
             warn(f"The docstring of {name} describes {argument}, which is not an argument.")
     if what != "class" and (kinds := dict.fromkeys(public.handed_out(thing))):
         links = (f":class:`{NAMES[kind]} <{target(NAMES[kind])}>`" for kind in kinds)
