@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 OUT ?= out
 
-.PHONY: demo test test-slow lint docs pictures experiments notebooks train bench bench-scaling check-sfepy clean
+.PHONY: demo test test-slow lint docs pictures experiments notebooks twoscale local-problem train bench bench-scaling check-sfepy clean
 
 demo: $(VENV)/.core
 	$(BIN)/diffbiot optimize experiments/sp.toml --out $(OUT)/demo --overwrite
@@ -30,6 +30,13 @@ experiments: $(VENV)/.core
 notebooks: $(VENV)/.test
 	$(BIN)/python notebooks/refresh.py $(ARGS)
 
+twoscale: $(VENV)/.core
+	$(BIN)/diffbiot twoscale experiments/twoscale.toml --out $(OUT)/twoscale \
+		$(if $(filter --overwrite,$(ARGS)),,--resume) $(ARGS)
+
+local-problem: $(VENV)/.core
+	$(BIN)/python experiments/local_problem.py --out $(OUT)/local_problem $(ARGS)
+
 train: $(VENV)/.core
 	$(BIN)/python experiments/train.py --out $(OUT)/training \
 		$(if $(filter --overwrite,$(ARGS)),,--resume) $(ARGS)
@@ -44,10 +51,16 @@ bench-scaling: $(VENV)/.core
 check-sfepy: $(VENV)/.core .venv-sfepy/.tried
 	$(BIN)/python benchmarks/sfepy_conventions.py .venv-sfepy/bin/python
 
-pictures: docs/pores.png
+pictures: docs/pores.png docs/structure.png docs/local_problem.png
 
 docs/pores.png: demo
 	cp $(OUT)/demo/pores.png $@
+
+docs/structure.png: twoscale
+	cp $(OUT)/twoscale/structure.png $@
+
+docs/local_problem.png: local-problem
+	cp $(OUT)/local_problem/local_problem.png $@
 
 clean:
 	rm -rf .venv .venv-* .jax_cache build dist

@@ -78,7 +78,7 @@ def scene(
     _array(cell.points, "The cell's points", "known outside jit and grad", (-1, 3))
     if not isinstance(show, str) or show not in _SHOWN:
         raise InputError(f'show must be "pores", "solid" or "both", not {show!r}.')
-    azimuth, elevation = _array(view, "view", "an azimuth and an elevation", (2,))
+    view = checked_view(view)
     net = np.empty((0, 0, 0, 3))
     if control_points is not None:
         meaning = "of shape (i, j, k, 3), as from box.control_points(design)"
@@ -92,7 +92,12 @@ def scene(
     if cut is None:
         cut = show == "both" or hides_its_walls(cell, parts[0].body, tiles)
         cut = cut or (colours is not None and _varies_only_inside(colours, cell, parts[0]))
-    return Scene(cell, parts, cut, tiles, (azimuth, elevation), net, colours, scale, label)
+    return Scene(cell, parts, cut, tiles, view, net, colours, scale, label)
+
+
+def checked_view(view: ArrayLike) -> tuple[float, float]:
+    azimuth, elevation = _array(view, "view", "an azimuth and an elevation", (2,))
+    return azimuth, elevation
 
 
 def _varies_only_inside(field: Field, cell: Cell, own: Part) -> bool:

@@ -4,15 +4,22 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from diffbiot.geometry.cell import topology_of
+from diffbiot.geometry.quality import element_volumes
+from diffbiot.geometry.surface import surface_within
+from diffbiot.plot.body import shaded
 from diffbiot.plot.camera import VIEW, framing
+from diffbiot.plot.colours import colour_scale
 from diffbiot.plot.figure import BLUE, GREY, ORANGE, light_frame, new_figure, require
-from diffbiot.plot.scene import scene
+from diffbiot.plot.parts import ONE_TILE, Part
+from diffbiot.plot.scene import Field, Scene, checked_view, scene
 from diffbiot.plot.still import draw_scene
 from diffbiot.twoscale.result import STAGES, PartResult
-from diffbiot.twoscale.structure import as_cell
+from diffbiot.twoscale.structure import Structure, as_cell
 
 _FROM_ABOVE = (-82.0, 66.0)
 _MOST_CELLS = 24
+_TRIANGLES = 700_000
 
 
 def structure(result: PartResult, *, view: tuple[float, float] | None = None) -> Figure:
@@ -24,15 +31,37 @@ def structure(result: PartResult, *, view: tuple[float, float] | None = None) ->
     require(result, PartResult, "structure")
     if result.structure is None:
         return _gallery(result, VIEW if view is None else view)
-    shown = scene(as_cell(result.structure), cut=False, view=_FROM_ABOVE if view is None else view)
+    view = _FROM_ABOVE if view is None else checked_view(view)
+    shown = _pores(result.structure, len(result.uniform_cell.elements), view)
     (camera,) = framing(shown.extent, view=shown.view)
     # The camera sees a square, of which a flat part fills only a band.
     width, height = 1.04 * np.ptp(shown.extent @ camera.axes[:2].T, axis=0)
-    figure = new_figure(9, 9 * float(np.clip(height / width, 0.25, 1)))
-    axes = figure.add_subplot()
+    figure = new_figure(10, 9 * float(np.clip(height / width, 0.25, 1)))
+    figure.set_layout_engine("none")
+    axes = figure.add_axes((0.01, 0.03, 0.85, 0.95))  # with room for the colour bar
     draw_scene(axes, shown, camera)
     axes.set(xlim=(-width / 2, width / 2), ylim=(-height / 2, height / 2))
     return figure
+
+
+def _pores(structure: Structure, elements_per_cell: int, view: tuple[float, float]) -> Scene:
+    whole = as_cell(structure)
+    is_fluid = topology_of(whole).is_fluid
+    walls = surface_within(whole, is_fluid, _TRIANGLES)
+    body = shaded(walls.points, walls.triangles, walls.is_cut, closed=True)
+    volumes = element_volumes(structure.points, structure.elements).reshape(-1, elements_per_cell)
+    porosities = np.average(is_fluid.reshape(volumes.shape), axis=1, weights=volumes)
+    return Scene(
+        cell=whole,
+        parts=[Part("pores", body, walls, is_fluid, walls.elements)],
+        cut=False,
+        tiles=ONE_TILE,
+        view=view,
+        net=np.empty((0, 0, 0, 3)),
+        field=Field(np.repeat(porosities, elements_per_cell), per_element=True),
+        scale=colour_scale(porosities),
+        label="porosity",
+    )
 
 
 def _gallery(result: PartResult, view: tuple[float, float]) -> Figure:
