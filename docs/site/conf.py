@@ -8,14 +8,13 @@ sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parents[2] / "tes
 
 project = "diffbiot"
 release = version_of(project)
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "manual"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "manual"]
 
 root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md"]
 exclude_patterns = [".*", "build", "dist", "out"]
 nitpicky = True
 myst_heading_anchors = 3
-smartquotes = False
 
 default_role = "code"
 autodoc_typehints = "none"

@@ -4,6 +4,7 @@ The menu is the README's table of pages, so a page that is not in that table fai
 """
 
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import test_public_names as public
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
+from sphinx.ext.napoleon.docstring import GoogleDocstring
 from sphinx.util import logging
 
 warn = logging.getLogger(__name__).warning
@@ -60,10 +62,20 @@ def directive(name: str) -> str:
     if not inspect.isclass(thing):
         return f".. autofunction:: {target(name)}\n\n"
     if issubclass(thing, Exception):
-        return f".. autoexception:: {target(name)}\n\n"
+        return f".. autoexception:: {target(name)}\n   :show-inheritance:\n\n"
     members = ", ".join(public.members(thing))
     options = f"   :members: {members}\n   :undoc-members:\n"
     return f".. autoclass:: {target(name)}\n{options if members else ''}\n"
+
+
+def shape_of(field: str) -> str:
+    """From its jaxtyping annotation, if it is an array."""
+    owner, _, name = field.rpartition(".")
+    member, kind = public.members(pkgutil.resolve_name(owner))[name]
+    function = public.function_of(member)
+    hints = inspect.get_annotations(function if callable(function) else kind)
+    axes = re.search(r"[aA]rray, '(.+?)'", str(hints.get(name, hints.get("return"))))
+    return f"Shape: `({', '.join(axes[1].split())})`" if axes else ""
 
 
 def on_source(_: Sphinx, page: str, source: list[str]) -> None:
@@ -82,9 +94,14 @@ def on_signature(_: Sphinx, what: str, name: str, thing: Any, *__: Any) -> tuple
 
 
 def on_docstring(_: Sphinx, what: str, name: str, thing: Any, __: Any, lines: list[str]) -> None:
-    """Check the names of the arguments, and link to the record that a function returns."""
-    if what not in ("class", "function", "method"):
+    """Lay out `Args`, check their names, and link to the record that a function returns."""
+    if what in ("attribute", "property"):
+        # Napoleon would take a field's text up to a colon, as in A:e, for its type.
+        lines += ["", shape_of(name), ""]
         return
+    if what == "exception":
+        return
+    lines[:] = GoogleDocstring(lines).lines()
     for argument in re.findall(r"^:param \\?\*?\\?\*?(\w+):", "\n".join(lines), re.M):
         if (
             argument
@@ -118,7 +135,7 @@ def on_finish(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", on_source)
     app.connect("autodoc-process-signature", on_signature)
-    app.connect("autodoc-process-docstring", on_docstring, priority=600)  # After Napoleon's.
+    app.connect("autodoc-process-docstring", on_docstring)
     app.connect("doctree-read", on_tree)
     app.connect("missing-reference", on_missing)
     app.connect("build-finished", on_finish)
