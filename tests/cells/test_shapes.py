@@ -45,6 +45,17 @@ def test_spheres_float_or_overlap(fraction, directions):
     assert networks(cell, 1) == [directions]
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_mesh_too_coarse_for_its_porosity_says_so():
+    for make, wanted in [
+        (lambda resolution: db.cells.struts(porosity=0.25, resolution=resolution), 0.25),
+        (lambda resolution: db.cells.spheres(0.51, resolution=resolution), 0.49),
+    ]:
+        with pytest.warns(db.DiffbiotWarning, match=f"where the shape has {wanted}"):
+            assert abs(porosity(make(1)) - wanted) > 0.003
+        assert porosity(make(3)) == pytest.approx(wanted, abs=0.003)
+
+
 @pytest.mark.parametrize("axis", range(3))
 def test_prisms_lie_along_their_axis(axis):
     name = "xYz"[axis]

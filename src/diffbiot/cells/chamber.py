@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from diffbiot.cells import plane, surfaces
 from diffbiot.cells.assemble import cell_from_octant
-from diffbiot.cells.curve import curve
+from diffbiot.cells.curve import Nodes
 from diffbiot.cells.draft import FACES, Draft, fitted_draft, volumes
 from diffbiot.cells.sweep import along_tube, density, steps_around, sweep, tube_spacing
 from diffbiot.geometry.cell import Cell
@@ -84,9 +84,9 @@ class Chamber:
         planes = [surfaces.plane(*face) for face in zip(*self._mirrors, strict=True)]
         return fitted_draft(points, tetrahedra, planes, [surfaces.cylinder(self.frame[0], radius)])
 
-    def cell(self, draft: Draft, is_fluid: np.ndarray, size: float) -> Cell:
+    def cell(self, nodes: Nodes, is_fluid: np.ndarray, size: float) -> Cell:
         """Reflect a mesh of the chamber until it fills the cell."""
-        nodes, centre = curve(draft), self.corners.mean(axis=0)
+        centre = self.corners.mean(axis=0)
         images, seen = [(np.eye(3), np.zeros(3))], [centre]
         for matrix, shift in images:
             for normal, offset in zip(*self._mirrors, strict=True):

@@ -44,7 +44,7 @@ def cross(
         draft = swept_octant(radii, sphere_radius, resolution)
     elif min(radii) == max(radii) > 0:
         draft = _cubic_chamber(radii[0], sphere_radius, resolution)
-        return CHAMBERS["cubic"].cell(draft, draft.inside, size)
+        return CHAMBERS["cubic"].cell(curve(draft), draft.inside, size)
     else:
         draft = _cut_octant(radii, sphere_radius, resolution)
     return cell_from_octant(curve(draft), draft.inside, size)

@@ -12,6 +12,7 @@ from diffbiot.cells.background import graded_ticks, octant_grid
 from diffbiot.cells.chamber import CHAMBERS
 from diffbiot.cells.curve import curve
 from diffbiot.cells.cut import fit
+from diffbiot.cells.fidelity import check_porosity
 from diffbiot.errors import InputError
 from diffbiot.geometry.cell import Cell
 
@@ -49,7 +50,9 @@ def struts(
         radius = _solve(chamber.strut_fraction, 1 - porosity, *limits)
     radius = checks.between("radius", radius, *limits, f"It is a fraction of the edge. {why}")
     draft = chamber.draft(radius, resolution)
-    return chamber.cell(draft, ~draft.inside, size)
+    nodes = curve(draft)
+    check_porosity(nodes, ~draft.inside, 1 - chamber.strut_fraction(radius))
+    return chamber.cell(nodes, ~draft.inside, size)
 
 
 def spheres(solid_fraction: float = 0.3, *, resolution: int = 3, size: float = 1.0) -> Cell:
@@ -70,7 +73,9 @@ def spheres(solid_fraction: float = 0.3, *, resolution: int = 3, size: float = 1
         )
     radius = _solve(_sphere_fraction, fraction, 0, np.sqrt(0.5))
     draft = fit(octant_grid([graded_ticks([radius], resolution)] * 3), [surfaces.sphere(radius)])
-    return cell_from_octant(curve(draft), ~draft.inside, size)
+    nodes = curve(draft)
+    check_porosity(nodes, ~draft.inside, 1 - fraction)
+    return cell_from_octant(nodes, ~draft.inside, size)
 
 
 def _sphere_fraction(radius: float) -> float:

@@ -11,7 +11,7 @@ from diffbiot.cells.bisection import refine_near_details
 from diffbiot.cells.curve import curve
 from diffbiot.cells.cut import fit
 from diffbiot.cells.draft import Points
-from diffbiot.cells.implicit import check_resolved, even_samples
+from diffbiot.cells.fidelity import check_resolved, even_samples
 from diffbiot.geometry.cell import Cell
 
 

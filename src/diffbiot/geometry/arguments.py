@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterable, Mapping
 from numbers import Real
+from typing import Any
 
 import jax
 import numpy as np
@@ -100,7 +101,7 @@ def as_keys(keys: RegionKeys) -> list:
     return list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
 
 
-def region_number(key: int | str, present: Iterable[int], names: Mapping[str, int]) -> int:
+def region_number(key: Any, present: Iterable[int], names: Mapping[str, int]) -> int:
     """The region that a user means by a number, or by a name in any letter case."""
     present = sorted(map(int, present))
     matches = set()
