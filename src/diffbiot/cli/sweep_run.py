@@ -12,6 +12,7 @@ from diffbiot.io.case.case import Case
 from diffbiot.io.case.sweep import Point, Sweep, described
 from diffbiot.io.sweep_table import FAILED, Coordinates, Row, Table
 from diffbiot.io.sweep_worker import SweepWorker
+from diffbiot.optimize.result import Result
 from diffbiot.parallel.pool import Pool
 from diffbiot.plot.front import Mark, front
 
@@ -46,6 +47,8 @@ def complete(sweep: Sweep, out: RunFolder, pool: Pool, progress: bool) -> Table:
     def stored(point: Point) -> Row:
         """Always from the files, so that a resumed sweep gives the very same table."""
         result = results.load_result(out.path / _name(point))
+        if not isinstance(result, Result):
+            raise InputError(f"{out.path / _name(point)} holds the design of a part.")
         return sweep_table.row_of(point.number, point.settings, result, _name(point), coordinates)
 
     def report(row: Row) -> None:

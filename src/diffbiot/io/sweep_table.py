@@ -142,10 +142,10 @@ def load_record(path: Path) -> Table:
     record = read_json(path, FORMAT_VERSION)
     try:
         rows = [
-            Row(**{key: row[key] for key in Row._fields} | {"warnings": tuple(row["warnings"])})
+            Row._make(row[key] for key in Row._fields)._replace(warnings=tuple(row["warnings"]))
             for row in record["points"]
         ]
-        return Table(*(record[key] for key in Table._fields[:-1]), rows)  # pyright: ignore
+        return Table._make(record[key] for key in Table._fields)._replace(points=rows)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged, or not the result of a sweep ({error!r}).") from error
 

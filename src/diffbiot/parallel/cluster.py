@@ -33,7 +33,7 @@ class Task(NamedTuple):
 class Cluster:
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._address = client.scheduler.address if client.scheduler else ""
+        self._address = str(client.scheduler and client.scheduler.address)
         self.last_seen: list[str] = []
 
     def workers(self) -> list[str]:

@@ -80,10 +80,10 @@ class InProcessCrew(Crew):
         for key, arguments in jobs.items():
             try:
                 self._kept = self._kept or Kept(*self._recipe)
-                outcome = self._kept.call(method, arguments), None
-            except Exception as error:
-                outcome = None, error
-            yield key, *outcome
+                value, error = self._kept.call(method, arguments), None
+            except Exception as raised:
+                value, error = None, raised
+            yield key, value, error
 
     def release(self) -> None:
         self._kept = None

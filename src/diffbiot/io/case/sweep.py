@@ -22,6 +22,7 @@ from diffbiot.io.case.problem import build_problem
 from diffbiot.io.files import existing
 from diffbiot.io.results import FILES, load_result
 from diffbiot.optimize.options import check_box
+from diffbiot.optimize.result import Result
 
 _PER_POINT = (*OBJECTIVES, "constraint", "optimizer", START)
 """The other tables make up the set-up, which points share where they can."""
@@ -152,6 +153,8 @@ def _stored(name: str, path: Path) -> Path | None:
 
 def _design(result: Any, case: Case) -> np.ndarray:
     """A design means a shape only together with the cell and the box that it was found in."""
+    if not isinstance(result, Result):
+        raise InputError("names the design of a part. It takes the result of optimizing one cell.")
     box, points = case.box, np.asarray(result.cell.points)
     if result.design.shape == (box.size,) and points.shape == case.cell.points.shape:
         gap = np.abs(np.asarray(box(result.design).points) - points).max()
