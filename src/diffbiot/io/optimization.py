@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
-from pathlib import Path
 from typing import Any, Literal
 
 import optax
@@ -16,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from diffbiot.errors import DiffbiotWarning, InputError
 from diffbiot.geometry.spline_box import SplineBox
 from diffbiot.homogenize.homogenizer import Homogenizer
+from diffbiot.io.archive import checkpoint_path
 from diffbiot.io.checkpoint import load_checkpoint, save_checkpoint
 from diffbiot.io.progress import Progress
 from diffbiot.optimize.options import Options, check_box
@@ -77,7 +77,7 @@ def optimize_cell(
         verify=bool(verify),
         seed=seed,
     )
-    path = _checkpoint_path(checkpoint, resume)
+    path = checkpoint_path(checkpoint, resume)
     with (
         # The host's matrices are small, and idle BLAS threads would spin on XLA's cores.
         threadpool_limits(1, "blas"),
@@ -145,19 +145,6 @@ def _best_so_far(search: Search, state: State) -> Result:
         with suppress(KeyboardInterrupt):
             return summarize(search, state, "interrupted")
     raise KeyboardInterrupt
-
-
-def _checkpoint_path(checkpoint: str | os.PathLike[str] | None, resume: bool) -> Path | None:
-    if checkpoint is None:
-        if resume:
-            raise InputError("resume=True needs the file to resume from, as checkpoint=.")
-        return None
-    path = Path(checkpoint).expanduser()
-    if path.exists() and not resume:
-        raise InputError(
-            f"{path} exists. Continue it with resume=True, or delete it to start afresh."
-        )
-    return path
 
 
 def _show(bar: Progress, state: State) -> None:
