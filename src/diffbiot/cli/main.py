@@ -21,6 +21,7 @@ _COMMANDS = (
     "homogenize",
     "gradcheck",
     "optimize",
+    "simulate",
     "sweep",
     "twoscale",
     "inspect",

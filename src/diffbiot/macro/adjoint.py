@@ -18,7 +18,6 @@ Differentiate the state's equations, test them with these, and the state's deriv
 Prescribed displacements, pressures and fluxes act through u and p alone.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -26,10 +25,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from diffbiot.errors import InputError
+from diffbiot.fem.confined import Confined
 from diffbiot.macro.medium import Coefficients, Medium, symmetric
-from diffbiot.macro.model import Model
+from diffbiot.macro.model import Model, checked_solid
 from diffbiot.macro.part import Part, guarded
-from diffbiot.macro.state import State, nodal_fields, state_of
+from diffbiot.macro.state import Snapshot, State
 from diffbiot.macro.steady import Steady
 from diffbiot.solvers.sparse import take
 
@@ -70,14 +70,18 @@ def sensitivities(part: Part, biot: Coefficients, outlet: str) -> Sensitivities:
     if outlet not in names:
         raise InputError(f"The part has no patch {outlet!r}. Its patches are: {', '.join(names)}.")
     part._check_drained()
-    return guarded(*_sensitivities(part._model, part._medium(biot), names.index(outlet), names))
+    model, medium = part._model, part._medium(biot)
+    found = _sensitivities(model, medium, *checked_solid(model, medium), names.index(outlet))
+    snapshot, gradients, fields = guarded(*found)
+    state = snapshot.state(names)
+    return Sensitivities(state.compliance, state.flux[outlet], *gradients, state, *fields)
 
 
-@partial(jax.jit, static_argnames="names")
+@jax.jit
 def _sensitivities(
-    model: Model, medium: Medium, outlet: Array, names: tuple[str, ...]
-) -> tuple[Sensitivities, Array]:
-    steady, forms, weights = Steady(model, medium), model.forms, model.forms.weights
+    model: Model, medium: Medium, solid: Confined, checked: Array, outlet: Array
+) -> tuple:
+    steady, forms, weights = Steady(model, medium, solid, checked), model.forms, model.forms.weights
     p, fluxes, is_determined = steady.flow()
     loads = [model.unbalanced(medium, model.displacement, p), -model.load]
     both = steady.deform(jnp.dstack(loads))
@@ -103,8 +107,7 @@ def _sensitivities(
     )
     of_flux = Gradient(*map(jnp.zeros_like, of_compliance[:2]), symmetric(in_permeability[1]))
 
-    state = state_of(model, names, nodal_fields(model, u, p), fluxes)
     pressures = (model.skeleton.up @ (q - start))[:, 0]
-    fields = (take(field, model.node_of_point) for field in (v[..., 0], pressures))
-    found = Sensitivities(state.compliance, fluxes[outlet], of_compliance, of_flux, state, *fields)
+    fields = [take(field, model.node_of_point) for field in (v[..., 0], pressures)]
+    found = Snapshot.of(model, u, p, fluxes), (of_compliance, of_flux), fields
     return found, steady.outcome(is_determined, both, q)

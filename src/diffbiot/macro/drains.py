@@ -30,7 +30,7 @@ class Drains(NamedTuple):
     prescribed: Float[Array, " patch"]
     """And through each patch."""
     members: Float[Array, "patch face"]
-    """1 for a patch's own among the faces of prescribed pressure, which all that follows is for."""
+    """1 for each patch's faces of prescribed pressure. On other faces, all that follows is 0."""
     owners: Int[Array, " face"]
     vertices: Int[Array, "face corner"]
     shares: Float[Array, "face corner"]
@@ -77,19 +77,21 @@ def drains(
     setters = np.isfinite(table).sum(axis=0)
     _warn_of_jumps(given)
 
-    members = np.array(list(selections.values()), dtype=float)
-    weights = np.einsum("fq,fqc->fc", areas[is_drained], shapes[is_drained])
-    totals = np.bincount(vertices[is_drained].ravel(), weights.ravel(), count)
+    # The shapes depend on the mesh alone, so other conditions need no new compilation.
+    members = np.zeros((-(-len(patches) // 16) * 16, len(vertices)))
+    members[: len(patches)] = list(selections.values())
+    weights = np.einsum("fq,fqc->fc", areas * is_drained[:, None], shapes)
+    totals = np.bincount(vertices.ravel(), weights.ravel(), count)
     fields = (
         setters > 0,
         (np.nansum(table, axis=0) / np.maximum(setters, 1))[:, None, None],
         np.bincount(vertices.ravel(), outflow.ravel(), count)[:, None, None],
         members @ outflow.sum(axis=1),
-        members[:, is_drained],
-        surface.owners[is_drained],
-        vertices[is_drained],
-        weights / totals[vertices[is_drained]],
-        shapes[is_drained].mT @ vectors[is_drained],
+        members * is_drained,
+        surface.owners,
+        vertices,
+        weights / np.where(totals == 0, 1, totals)[vertices],
+        shapes.mT @ vectors * is_drained[:, None, None],
     )
     return Drains(*fields)  # pyright: ignore[reportArgumentType]
 

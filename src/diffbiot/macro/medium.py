@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffbiot.errors import InputError, SolverError
@@ -91,7 +90,7 @@ class Medium(NamedTuple):
         return acts | (self.storage != 0)
 
     def outcome(self) -> Int[Array, ""]:
-        stiffness, coupling, storage, permeability = lax.stop_gradient(self)
+        stiffness, coupling, storage, permeability = self
         moduli = jnp.linalg.eigvalsh(jax.vmap(to_voigt)(stiffness))
         principal = jnp.linalg.eigvalsh(permeability)
         is_stiff = (moduli[:, 0] > 0.1 * _NOISE * moduli[:, -1]).all()

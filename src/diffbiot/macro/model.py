@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -49,7 +50,6 @@ class Skeleton(eqx.Module):
 
     def system(self, stiffness: Array, supports: Subspace) -> Confined:
         layouts = [self.layout] if self.down is None else [self.layout, self.inversion.layout]
-        stiffness = lax.stop_gradient(stiffness)
 
         def kernel(mapped: Mapped, numbers: Array) -> list[Array]:
             elements = [self.domain.geometry.of_order(order) for order in (2, 1)[: len(layouts)]]
@@ -126,3 +126,16 @@ class Model(eqx.Module):
         """The nodal forces that the stress leaves over."""
         stress = self.stress(medium, displacement, pressure)
         return self.load - self.forms.tested(self.forms.solid, stress)
+
+
+def checked_solid(model: Model, medium: Medium) -> tuple[Confined, Array]:
+    """The solid's system, and the `Outcome` of checking the coefficients.
+
+    It is compiled apart, once for the steady state, the transient and all their derivatives.
+    """
+    return _checked_solid(model.skeleton, model.supports, lax.stop_gradient(medium))
+
+
+@jax.jit
+def _checked_solid(skeleton: Skeleton, supports: Subspace, medium: Medium) -> tuple:
+    return skeleton.system(medium.stiffness, supports), medium.outcome()

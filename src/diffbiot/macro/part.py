@@ -20,7 +20,7 @@ from diffbiot.macro.mesh import PartMesh, box_mesh
 from diffbiot.macro.patch import Patch, select_all
 from diffbiot.macro.probes import as_points, element_means, interpolation_at, locate_in
 from diffbiot.macro.schedule import checked_times, schedule
-from diffbiot.macro.state import State
+from diffbiot.macro.state import State, by_patch
 from diffbiot.macro.steady import solve_steady
 from diffbiot.macro.transient import solve_transient
 from diffbiot.solvers.guard import one_or_raise
@@ -114,7 +114,7 @@ class Part:
         `biot` is one `Biot`, a dict of them by region, or a batch with an entry for each element.
         """
         self._check_drained()
-        return guarded(*solve_steady(self._model, self._medium(biot), tuple(self.patches)))
+        return guarded(*solve_steady(self._model, self._medium(biot))).state(self.patches)
 
     def transient(
         self,
@@ -138,7 +138,12 @@ class Part:
         times = checked_times(times)
         plan, medium = schedule(times, steps, scheme), self._medium(biot)
         bar = partial(tqdm, unit="step", leave=False, disable=None) if progress else iter
-        return guarded(*solve_transient(self._model, medium, times, plan, tuple(self.patches), bar))
+        found = solve_transient(self._model, medium, plan, len(times), bar)
+        snapshots, outflows, content = guarded(*found)
+        outflow = by_patch(self.patches, outflows)
+        return snapshots.state(
+            self.patches, times=jnp.asarray(times), outflow=outflow, content=content
+        )
 
     def locate(self, points: ArrayLike) -> Int[np.ndarray, "*point"]:
         """The element that holds each point, or -1 for a point outside the part."""

@@ -1,5 +1,8 @@
 """The result of a solve on a part."""
 
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -27,12 +30,25 @@ class State(eqx.Module):
     """The volume of fluid gained since then, ∫ B:e + M p."""
 
 
-def nodal_fields(model: Model, displacement: Vectors, pressure: Vectors) -> Array:
-    return jnp.concatenate([displacement, model.skeleton.up @ pressure], axis=1)[..., 0]
+class Snapshot(NamedTuple):
+    """A state as the compiled code has it, with patches by number."""
+
+    displacement: Float[Array, "point 3"]
+    pressure: Float[Array, " point"]
+    compliance: Float[Array, ""]
+    fluxes: Float[Array, " patch"]
+    nodal: Float[Array, "node 4"]
+
+    @staticmethod
+    def of(model: Model, displacement: Vectors, pressure: Vectors, fluxes: Array) -> "Snapshot":
+        nodal = jnp.concatenate([displacement, model.skeleton.up @ pressure], axis=1)[..., 0]
+        at_points, compliance = take(nodal, model.node_of_point), jnp.vdot(model.load, displacement)
+        return Snapshot(at_points[:, :3], at_points[:, 3], compliance, fluxes, nodal)
+
+    def state(self, names: Iterable[str], **history: Any) -> State:
+        flux = by_patch(names, self.fluxes)
+        return State(self.displacement, self.pressure, self.compliance, flux, self.nodal, **history)
 
 
-def state_of(model: Model, names: tuple[str, ...], nodal: Array, fluxes: Array, **more) -> State:  # noqa: ANN003
-    at_points = jnp.moveaxis(take(jnp.moveaxis(nodal, -2, 0), model.node_of_point), 0, -2)
-    compliance = jnp.sum(nodal[..., :3] * model.load[..., 0], axis=(-2, -1))
-    flux = dict(zip(names, fluxes.T, strict=True))
-    return State(at_points[..., :3], at_points[..., 3], compliance, flux, nodal, **more)
+def by_patch(names: Iterable[str], values: Float[Array, "*time patch"]) -> dict[str, Array]:
+    return dict(zip(names, jnp.unstack(values, axis=-1), strict=False))  # The rest is filler.

@@ -1,17 +1,15 @@
 """The steady state: first the flow, which knows nothing of the solid, and then the solid."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from diffbiot.fem.confined import solve
+from diffbiot.fem.confined import Confined, solve
 from diffbiot.macro.medium import Medium, Outcome, first_failure
-from diffbiot.macro.model import Model
-from diffbiot.macro.state import State, nodal_fields, state_of
+from diffbiot.macro.model import Model, checked_solid
+from diffbiot.macro.state import Snapshot
 from diffbiot.solvers.krylov import conjugate_gradients
 from diffbiot.solvers.sparse import Vectors
 
@@ -21,13 +19,12 @@ _RECOVERED = 1e-5
 class Steady:
     """The two systems of one medium. It lives inside a compiled function."""
 
-    def __init__(self, model: Model, medium: Medium) -> None:
-        self.model, self.medium, self.checked = model, medium, medium.outcome()
+    def __init__(self, model: Model, medium: Medium, solid: Confined, checked: Array) -> None:
+        self.model, self.medium, self.solid, self.checked = model, medium, solid, checked
         self.stopping = model.stopping_after(self.checked)
         self.is_free = model.is_wet(medium) & ~model.drains.is_open
         conductances = model.forms.conductances(model.fluidity * medium.permeability)
         self.fluid = model.fluid_system(conductances, self.is_free)
-        self.solid = model.skeleton.system(medium.stiffness, model.supports)
 
     def conduct(self, pressure: Vectors) -> Vectors:
         """c(p, ·)."""
@@ -87,12 +84,16 @@ class Steady:
         )
 
 
-@partial(jax.jit, static_argnames="names")
-def solve_steady(model: Model, medium: Medium, names: tuple[str, ...]) -> tuple[State, Array]:
+def solve_steady(model: Model, medium: Medium) -> tuple[Snapshot, Array]:
     """The state, and an `Outcome`."""
-    steady = Steady(model, medium)
+    return _solve_steady(model, medium, *checked_solid(model, medium))
+
+
+@jax.jit
+def _solve_steady(model: Model, medium: Medium, solid: Confined, checked: Array) -> tuple:
+    steady = Steady(model, medium, solid, checked)
     pressure, fluxes, is_determined = steady.flow()
     lift = model.displacement
     displacement = lift + steady.deform(model.unbalanced(medium, lift, pressure))
-    state = state_of(model, names, nodal_fields(model, displacement, pressure), fluxes)
-    return state, steady.outcome(is_determined, displacement)
+    snapshot = Snapshot.of(model, displacement, pressure, fluxes)
+    return snapshot, steady.outcome(is_determined, displacement)

@@ -12,7 +12,7 @@ second order in the element's size, and moves fluid without making any.
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,9 +25,9 @@ from diffbiot.fem.confined import Confined, solve
 from diffbiot.homogenize.voigt import to_voigt
 from diffbiot.macro.forms import Forms
 from diffbiot.macro.medium import Medium, Outcome, first_failure
-from diffbiot.macro.model import Model
+from diffbiot.macro.model import Model, checked_solid
 from diffbiot.macro.schedule import Schedule
-from diffbiot.macro.state import State, nodal_fields, state_of
+from diffbiot.macro.state import Snapshot
 from diffbiot.solvers.krylov import dot, minres
 from diffbiot.solvers.sparse import Vectors, add_at, take
 
@@ -104,7 +104,9 @@ class _Saddle(eqx.Module):
 
 
 @jax.jit
-def _prepare(model: Model, medium: Medium) -> tuple[_Prepared, _Moment]:
+def _prepare(
+    model: Model, medium: Medium, solid: Confined, checked: Array
+) -> tuple[_Prepared, _Moment]:
     forms, shapes = model.forms, model.forms.shapes(model.forms.fluid)
     moments = jnp.einsum("qa,eq,eqbj->eabj", shapes, forms.weights, forms.slopes(forms.solid))
     coupling = jnp.einsum("eabj,eij->eabi", moments, medium.coupling)
@@ -113,7 +115,6 @@ def _prepare(model: Model, medium: Medium) -> tuple[_Prepared, _Moment]:
     consistent = jnp.einsum("eq,qab->eab", forms.weights, shapes[:, :, None] * shapes[:, None])
     capacities = (medium.storage + yielding)[:, None] * consistent.sum(axis=2)
     lumped = capacities[..., None] * jnp.eye(shapes.shape[1])
-    solid = model.skeleton.system(medium.stiffness, model.supports)
 
     # A piece that can neither swell nor store has no undrained pressure. Its drains set the level.
     def by_piece(values: Float[Array, " element"]) -> Float[Array, " vertex"]:
@@ -126,7 +127,7 @@ def _prepare(model: Model, medium: Medium) -> tuple[_Prepared, _Moment]:
     is_locked = room <= 1e-12 * by_piece(capacities.sum(axis=1))
     is_open, is_wet = model.drains.is_open, model.is_wet(medium)
     is_sealed = by_piece(take(is_open, forms.fluid.nodes).sum(axis=1).astype(float)) == 0
-    checked, is_lost = medium.outcome(), (is_locked & is_sealed & is_wet).any()
+    is_lost = (is_locked & is_sealed & is_wet).any()
     prepared = _Prepared(
         medium,
         solid,
@@ -176,50 +177,44 @@ def _advance(model: Model, given: _Prepared, last: _Moment, span: Array, memory:
 
 
 @jax.jit
-def _record(model: Model, moment: _Moment) -> tuple[Array, ...]:
-    nodal = nodal_fields(model, *moment.fields)
-    return nodal, moment.fluxes, moment.outflows[0], moment.contents[0].sum()
+def _record(model: Model, moment: _Moment) -> tuple[Snapshot, Array, Array]:
+    snapshot = Snapshot.of(model, *moment.fields, moment.fluxes)
+    return snapshot, moment.outflows[0], moment.contents[0].sum()
 
 
 @partial(jax.jit, static_argnames="count")
 def _march(model: Model, given: _Prepared, start: _Moment, steps: Schedule, count: int) -> tuple:
     def step(carry: tuple, one: Schedule) -> tuple[tuple, None]:
-        moment = _advance(model, given, carry[0], one.span, one.memory)
-        pairs = zip(carry[1], _record(model, moment), strict=True)
-        return (
-            moment,
-            tuple(rows.at[one.output].set(row, mode="drop") for rows, row in pairs),
-        ), None
+        def with_row(rows: Array, row: Array) -> Array:
+            return rows.at[one.output].set(row, mode="drop")
 
-    rows = tuple(jnp.zeros((count, *row.shape)) for row in jax.eval_shape(_record, model, start))
+        moment = _advance(model, given, carry[0], one.span, one.memory)
+        return (moment, jax.tree.map(with_row, carry[1], _record(model, moment))), None
+
+    shapes = jax.eval_shape(_record, model, start)
+    rows = jax.tree.map(lambda row: jnp.zeros((count, *row.shape)), shapes)
     return lax.scan(step, (start, rows), steps)[0][1]
 
 
-@partial(jax.jit, static_argnames="names")
-def _finish(model: Model, rows: tuple, times: Array, outcome: Array, names: tuple) -> tuple:
-    nodal, fluxes, outflows, content = rows
-    outflow = dict(zip(names, outflows.T, strict=True))
-    state = state_of(model, names, nodal, fluxes, times=times, outflow=outflow, content=content)
-    has_failed = ~jnp.isfinite(nodal).all()
-    return state, first_failure((outcome != 0, outcome), (has_failed, Outcome.NOT_CONVERGED))
+@jax.jit
+def _verdict(checked: Array, compliance: Array) -> Array:
+    """A solve that fails gives NaN, which every later step keeps."""
+    has_failed = ~jnp.isfinite(compliance)
+    return first_failure((checked != 0, checked), (has_failed, Outcome.NOT_CONVERGED))
 
 
 def solve_transient(
-    model: Model,
-    medium: Medium,
-    times: Any,
-    steps: Schedule,
-    names: tuple[str, ...],
-    progress: Callable[[list], Iterable] = iter,
-) -> tuple[State, Array]:
-    """The states at the output times, and an `Outcome`."""
-    given, moment = _prepare(model, medium)
+    model: Model, medium: Medium, steps: Schedule, count: int, progress: Callable[[list], Iterable]
+) -> tuple[tuple[Snapshot, Array, Array], Array]:
+    """The states, outflows and contents at the `count` output times, and an `Outcome`."""
+    given, moment = _prepare(model, medium, *checked_solid(model, medium))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):  # pyright: ignore
-        rows = _march(model, given, moment, steps, len(times))
-    else:  # One compiled step then serves every schedule, and Ctrl-C is heard between steps.
-        records = []
-        for span, memory, output in progress(list(zip(*steps, strict=True))):
-            moment = jax.block_until_ready(_advance(model, given, moment, span, memory))
-            records += [_record(model, moment)] if output < len(times) else []
-        rows = jax.tree.map(lambda *row: np.stack(row), *records)
-    return _finish(model, rows, times, given.outcome, names)
+        rows = _march(model, given, moment, steps, count)
+        return rows, _verdict(given.outcome, lax.stop_gradient(rows[0].compliance[-1]))
+    # One compiled step then serves every schedule, and Ctrl-C is heard between steps.
+    records = []
+    for span, memory, output in progress(list(zip(*steps, strict=True))):
+        moment = jax.block_until_ready(_advance(model, given, moment, span, memory))
+        records += [_record(model, moment)] if output < count else []
+    rows = jax.device_put(jax.tree.map(lambda *row: np.stack(row), *records))
+    return rows, _verdict(given.outcome, records[-1][0].compliance)

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 from pyamg.aggregation import fit_candidates
 
-from diffbiot.solvers.aggregation import aggregate
+from diffbiot.solvers.aggregation import DENSE_LIMIT, aggregate
 from diffbiot.solvers.banded import Band, narrowest_order
 from diffbiot.solvers.multigrid import Correction, Cycle, damped_jacobi
 from diffbiot.solvers.sparse import BlockDiagonal, BlockMatrix, Pattern, add_at, slice_rows, take
@@ -144,6 +144,8 @@ class Level(eqx.Module):
 
 def band_of(graph: Graph, places: Float[np.ndarray, "node 3"], size: int) -> Band | None:
     """The band of a matrix with `size` unknowns at each node, if it is worth factorizing."""
+    if len(places) * size <= DENSE_LIMIT:
+        return Band(graph, np.arange(len(places)), len(places))
     ranks, width = narrowest_order(graph, places)
     return Band(graph, ranks, width) if len(ranks) * width**2 * size**3 <= DIRECT_WORK else None
 

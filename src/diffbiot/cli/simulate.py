@@ -1,0 +1,86 @@
+"""Solve Biot's equations on a part, steady or in time.
+
+'diffbiot example' has the cases terzaghi, mandel and part to start from.
+"""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from diffbiot.cli import console, run_folder
+from diffbiot.cli.run_folder import RunFolder
+from diffbiot.cli.source import start_jax
+from diffbiot.errors import InputError
+from diffbiot.io.files import existing, writing
+
+if TYPE_CHECKING:
+    from diffbiot.io.case.part import PartCase
+
+_VIEWS, _HISTORY = "part.png", "history.png"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="CASE.toml", help="a case file with a [part] table")
+    run_folder.add_arguments(parser, resumable=False)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if Path(arguments.source).suffix.lower() != ".toml":
+        raise InputError(
+            f"simulate needs a .toml case file, not {arguments.source}. 'diffbiot example part' "
+            "writes one, and its [part] table may name your mesh."
+        )
+    existing(arguments.source)
+    start_jax()
+
+    from diffbiot.io import part_results
+    from diffbiot.io.case.part import read_part_case
+
+    case, folder = read_part_case(arguments.source), Path(arguments.out).expanduser()
+    out = RunFolder(folder, "simulate", (*part_results.FILES, _VIEWS, _HISTORY))
+    with out.claimed(case.files, overwrite=arguments.overwrite):
+        record = _simulate(case, out, arguments.words)
+    fields = part_results.FIELDS if record["steady"] else part_results.SERIES
+    print(
+        f"{_summary(case.title, record)}\n\nThe results are in {folder}; {fields} is for ParaView."
+    )
+    return 0
+
+
+def _simulate(case: "PartCase", out: RunFolder, words: list[str]) -> dict[str, Any]:
+    from diffbiot.io import part_results
+    from diffbiot.io.coefficients import json_text
+    from diffbiot.io.results import write_text
+    from diffbiot.plot.figure import png
+    from diffbiot.plot.part_history import part_history
+    from diffbiot.plot.part_views import part_views
+
+    part, biots = case.part, case.coefficients()
+    console.say(f"Solving on {len(part.elements):,} elements; the first run on a mesh compiles.")
+    state = part.transient(biots, **case.time, progress=True) if case.time else part.steady(biots)
+    record = {"title": case.title} | part_results.record_of(part, state, biots, case.probes)
+    pictures = {_VIEWS: png(part_views(part, state, case.title))}
+    if case.time:
+        pictures[_HISTORY] = png(part_history(record, case.title))
+
+    out.start({}, case.text, words)  # Only now, so that a run which fails replaces nothing.
+    part_results.write_fields(part, state, biots, out.path)
+    part_results.write_table(record, out.path / part_results.TABLE)
+    for name, picture in pictures.items():
+        with writing(out.path / name) as temporary:
+            temporary.write_bytes(picture)
+    write_text(out.path / run_folder.RECORD, json_text(record) + "\n")
+    return record
+
+
+def _summary(title: str, record: dict[str, Any]) -> str:
+    rows = {"Compliance": f"{record['compliance'][-1]: .6g}"}
+    rows |= {
+        f"Flux out of {name}": f"{row[-1]: .6g}" for name, row in record["flux"].items() if any(row)
+    }
+    for name, probe in record["probes"].items():
+        rows[f"Pressure at {name}"] = f"{probe['pressure'][-1]: .6g}"
+        rows[f"Displacement at {name}"] = " ".join(f"{x: .6g}" for x in probe["displacement"][-1])
+    when = "Steady state" if record["steady"] else f"At time {record['times'][-1]:g}"
+    width = max(map(len, rows)) + 2
+    return "\n".join([title, "", f"{when}:", *(f"{k:<{width}}{v}" for k, v in rows.items())])
