@@ -57,8 +57,8 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         def cell(tag: str, index: int, entry: str, attributes: str = "") -> str:
-            left = ' style="text-align: left"' * (index < self.words)
-            return f"<{tag}{attributes}{left}>{_html(entry)}</{tag}>"
+            style = "left" if index < self.words else "right; white-space: nowrap"
+            return f'<{tag}{attributes} style="text-align: {style}">{_html(entry)}</{tag}>'
 
         heads = "".join(cell("th", *head, ' scope="col"') for head in enumerate(self.heads))
         lines = [f"<thead><tr>{heads}</tr></thead>"] if heads else []
