@@ -12,6 +12,7 @@ from typing import Any
 
 from diffbiot.cli import cache
 from diffbiot.errors import DiffbiotWarning
+from diffbiot.io.interrupts import on_dropped_interrupt
 
 FAILED = 1
 """The command ran, and its answer is no."""
@@ -43,14 +44,8 @@ def session() -> Iterator[None]:
             shown.add(text)
             say(f"warning: {text}")
 
-    usual_hook = sys.unraisablehook
-
-    def interrupt_again(lost: Any) -> None:
-        """Python drops an exception that strikes in JAX's hook on the garbage collector."""
-        if issubclass(lost.exc_type, KeyboardInterrupt):
-            threading.Timer(0.05, _thread.interrupt_main, [signal.SIGTERM]).start()
-        else:
-            usual_hook(lost)
+    def interrupt_again() -> None:
+        threading.Timer(0.05, _thread.interrupt_main, [signal.SIGTERM]).start()
 
     with warnings.catch_warnings(), ExitStack() as undo:
         warnings.simplefilter("always", DiffbiotWarning)
@@ -58,6 +53,5 @@ def session() -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
             undo.callback(signal.signal, signal.SIGTERM, previous)
-            sys.unraisablehook = interrupt_again
-            undo.callback(setattr, sys, "unraisablehook", usual_hook)
+            undo.enter_context(on_dropped_interrupt(interrupt_again))
         yield

@@ -19,6 +19,7 @@ class Cell(Displayed, eqx.Module):
     """
 
     points: Float[Array, "point 3"]
+    """Those on opposite faces are listed separately, whole periods apart."""
     lattice: Float[Array, "3 3"]
     """One period in each row."""
     _topology: Topology = eqx.field(static=True)

@@ -43,6 +43,7 @@ class Biot(Displayed, eqx.Module):
     permeability: Float[Array, "3 3"] | None
     """The intrinsic permeability K, in length². None if the pores have no fluid elements."""
     porosity: Float[Array, ""]
+    """The pores' fraction of the volume."""
 
     @property
     def biot_modulus(self) -> Float[Array, ""]:

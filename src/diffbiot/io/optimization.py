@@ -1,22 +1,20 @@
 """An optimization with its progress bar and its checkpoint."""
 
 import os
-import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
 from itertools import chain
-from typing import Any, Literal
+from typing import Literal
 
 import optax
 from jax.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import InputError
+from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.spline_box import SplineBox
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.io.archive import checkpoint_path
 from diffbiot.io.checkpoint import load_checkpoint, save_checkpoint
+from diffbiot.io.interrupts import despite_interrupts, dropped_interrupts
 from diffbiot.io.progress import Progress
 from diffbiot.optimize.options import Options, check_box
 from diffbiot.optimize.problem import Problem
@@ -24,8 +22,6 @@ from diffbiot.optimize.quasi_newton import quasi_newton
 from diffbiot.optimize.result import Result
 from diffbiot.optimize.search import Search, State
 from diffbiot.optimize.summary import summarize
-
-_MOST_INTERRUPTIONS = 10
 
 
 def optimize_cell(
@@ -82,7 +78,7 @@ def optimize_cell(
         # The host's matrices are small, and idle BLAS threads would spin on XLA's cores.
         threadpool_limits(1, "blas"),
         Progress(max_evaluations, "compiling", shown=progress) as bar,
-        _dropped_interrupts() as raise_if_interrupted,
+        dropped_interrupts() as raise_if_interrupted,
     ):
         search = Search(problem, homogenize, box, options)
         state = load_checkpoint(path, search) if path and path.exists() else search.state
@@ -102,49 +98,17 @@ def optimize_cell(
                 bar.update(stage="verifying on a finer mesh")
             result = summarize(search, state, outcome)
         except KeyboardInterrupt:
-            result = _best_so_far(search, state)
+            result = despite_interrupts(lambda: summarize(search, state, "interrupted"))
         bar.update(stage=result.outcome.replace("_", " "))
     if result.outcome == "interrupted" and not path:
         # A notebook's later cells run on, and a loop over problems goes to its next.
-        warnings.warn(
+        warn(
             "Interrupted: the result is the best design so far. To go on from it, give "
-            "start=result.design.",
-            DiffbiotWarning,
-            stacklevel=2,
+            "start=result.design."
         )
     for warning in result.warnings:
-        warnings.warn(warning, DiffbiotWarning, stacklevel=2)
+        warn(warning)
     return result
-
-
-@contextmanager
-def _dropped_interrupts() -> Iterator[Callable[[], None]]:
-    """Python drops an exception that strikes in JAX's hook on the garbage collector."""
-    dropped, usual_hook = [], sys.unraisablehook
-
-    def hook(lost: Any) -> None:
-        if issubclass(lost.exc_type, KeyboardInterrupt):
-            dropped.append(lost.exc_type)
-        else:
-            usual_hook(lost)
-
-    def raise_if_interrupted() -> None:
-        if dropped:
-            raise KeyboardInterrupt
-
-    sys.unraisablehook = hook
-    try:
-        yield raise_if_interrupted
-    finally:
-        sys.unraisablehook = usual_hook
-
-
-def _best_so_far(search: Search, state: State) -> Result:
-    """This takes a moment, in which an impatient second interruption must not lose the design."""
-    for _ in range(_MOST_INTERRUPTIONS):
-        with suppress(KeyboardInterrupt):
-            return summarize(search, state, "interrupted")
-    raise KeyboardInterrupt
 
 
 def _show(bar: Progress, state: State) -> None:

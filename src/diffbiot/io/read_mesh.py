@@ -20,7 +20,6 @@ from diffbiot.io.regions import regions_of
 _READERS = {".msh": gmsh.read, ".msh2": gmsh.read, ".msh4": gmsh.read}
 _READERS |= {".mesh": medit.read, ".inp": abaqus.read}
 _READERS |= dict.fromkeys([".vtk", ".vtu", ".xdmf", ".xmf", ".meshb"], vtk.read)
-MESH_SUFFIXES = tuple(_READERS)
 
 
 def read_cell(

@@ -33,10 +33,14 @@ class Constraint:
     """
 
     function: Function
+    """Of the coefficients, or of the coefficients and the cell."""
     _: KW_ONLY
     at_least: float | None = None
+    """The lower bound."""
     at_most: float | None = None
+    """The upper bound."""
     equal_to: float | None = None
+    """In place of both."""
     name: str = ""
     """How messages and results refer to it."""
 
@@ -74,7 +78,9 @@ class Problem:
     """
 
     maximize: Function | None = None
+    """A function that gives one number, of the coefficients or of them and the cell."""
     minimize: Function | None = None
+    """In place of `maximize`."""
     constraints: Sequence[Constraint] = ()
     keep_volume: bool = True
     """Hold the cell's volume, without which permeability is gained by merely growing."""
@@ -91,4 +97,5 @@ class Problem:
 
     @property
     def objective(self) -> Any:
+        """Whichever of the two was given."""
         return self.minimize if self.maximize is None else self.maximize

@@ -23,6 +23,7 @@ class Evaluation(NamedTuple):
     optimality: float
     """The scaled KKT measure at the current design."""
     accepted: bool
+    """Whether the search moved to this design."""
     seconds: float
     """With the optimizer's own work."""
 
@@ -35,12 +36,15 @@ class ConstraintResult(NamedTuple):
     at_most: float | None
     """Equal to `at_least` for an equality."""
     initial: float
+    """Its value at the start."""
     value: float
+    """At the final design."""
     verified: float | None
     """On the finer mesh."""
     multiplier: float
     """The rate at which the best objective changes with the bound."""
     active: bool
+    """Whether the design rests on a bound."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -52,13 +56,16 @@ class Result(Displayed):
     """
 
     outcome: Outcome
+    """`converged`, `max_evaluations`, `stalled`, `infeasible` or `interrupted`."""
     message: str
     """The outcome in words."""
     feasible: bool
+    """Whether the design meets every bound."""
     name: str
     """Of the objective."""
     maximize: bool
     objective: float
+    """In the problem's own units and sign."""
     initial_objective: float
     verified_objective: float | None
     initial_verified_objective: float | None
@@ -66,19 +73,27 @@ class Result(Displayed):
     """The scaled KKT measure."""
     constraints: tuple[ConstraintResult, ...]
     cell: Cell
+    """The final shape."""
     initial_cell: Cell
     coefficients: Biot
+    """Of the final shape."""
     initial_coefficients: Biot
     verified: Biot | None
+    """The same on the finer mesh."""
     initial_verified: Biot | None
     design: Float[np.ndarray, " variable"]
+    """For the box, or for `start=`."""
     control_points: Float[np.ndarray, "i j k 3"]
+    """The box's net at that design."""
     segments: int
+    """Of the box."""
     history: tuple[Evaluation, ...]
     warnings: tuple[str, ...]
+    """Those that the run gave."""
 
     @property
     def converged(self) -> bool:
+        """Whether the KKT measure fell below the tolerance, with every bound met."""
         return self.outcome == "converged"
 
     @property

@@ -44,6 +44,7 @@ class Stage(NamedTuple):
     multiplier: float | None
     """Λ: the least compliance rises by −Λ for each further unit of flux."""
     verified: bool
+    """Whether the finer mesh was used."""
     coarse_compliance: float
     """From the cell's own mesh."""
     coarse_flux: float
@@ -55,9 +56,11 @@ class PartResult(Displayed):
 
     target_flux: float
     stages: tuple[Stage, ...]
+    """The initial design, and then the result of each stage."""
     subdomains: Int[np.ndarray, " element"]
     """Of each of the part's elements."""
     designs: Float[np.ndarray, "subdomain variable"]
+    """Of each subdomain, for the box."""
     cells: tuple[Cell, ...]
     """Of each subdomain. In a graded structure it stands at the centre."""
     uniform_cell: Cell
@@ -72,6 +75,7 @@ class PartResult(Displayed):
     """Whether the structure's pores join the outlet to every other patch with a pressure."""
     history: tuple[PartEvaluation, ...]
     warnings: tuple[str, ...]
+    """Those that the run gave."""
 
     @property
     def compliance(self) -> float:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from diffbiot.display import Block, Displayed, Table, alert
+
 _ABOVE_NOISE = 100
 _SLOPE_DIGITS = 1e-7  # an iterative solver leaves a first derivative no better than this
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TaylorTest:
+class TaylorTest(Displayed):
     """What `taylor_test` returns. It is true if the test passed."""
 
     steps: Float[np.ndarray, " step"]
@@ -31,19 +33,17 @@ class TaylorTest:
     def __bool__(self) -> bool:
         return self.passed
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[Block]:
         with np.errstate(all="ignore"):
             rates = np.diff(np.log(self.remainders)) / np.diff(np.log(self.steps))
         rows = zip(self.steps, self.remainders, ["", *(f"{r:.2f}" for r in rates)], strict=True)
         found = "no remainder above rounding" if self.rate == np.inf else f"rate {self.rate:.2f}"
-        verdict = "passed" if self.passed else "FAILED"
-        return "\n".join(
-            [
-                f"Taylor test {verdict}: {found}, where {self.expected_rate} is expected",
-                "     step  remainder   rate",
-                *(f"{step:9.2e}  {size:9.2e}  {rate:>5}".rstrip() for step, size, rate in rows),
-            ]
-        )
+        verdict = f"{found}, where {self.expected_rate} is expected"
+        table = [[f"{step:.2e}", f"{size:.2e}", rate] for step, size, rate in rows]
+        return [
+            f"Taylor test passed: {verdict}" if self else alert(f"Taylor test FAILED: {verdict}"),
+            Table(table, ["step", "remainder", "rate"]),
+        ]
 
 
 @dataclass(frozen=True)

@@ -25,18 +25,22 @@ class Row:
     """One coefficient at one design."""
 
     design: str
+    """Its label."""
     coefficient: str
     derivative_norm: float
+    """Of the hand-derived derivative."""
     scale: float
     """What differences are divided by: that norm, unless the derivative all but vanishes."""
     differences: dict[str, float]
     """Between the hand-derived derivative and each other method's, by the keys of `LIMITS`."""
     taylor: dict[str, TaylorTest]
+    """By method: `formulas`, `automatic` and, if it was checked, `hessian`."""
     step_errors: Float[np.ndarray, " step"]
     """The difference from a plain central difference at each of the Taylor tests' steps."""
 
     @property
     def failures(self) -> list[str]:
+        """The comparisons that are over their limits, and the Taylor tests that failed."""
         wrong = [name for name, size in self.differences.items() if not size <= LIMITS[name]]
         return wrong + [f"taylor_{name}" for name, test in self.taylor.items() if not test.passed]
 
@@ -49,9 +53,11 @@ class GradientCheck(Displayed):
     notes: tuple[str, ...]
     """What was left out, and why."""
     seed: int
+    """Of the random directions."""
 
     @property
     def passed(self) -> bool:
+        """Whether no row has a failure."""
         return not any(row.failures for row in self.rows)
 
     def __bool__(self) -> bool:

@@ -66,12 +66,15 @@ class Case:
     """What `read_case` returns. The homogenizer, the box and the problem are built on first use."""
 
     title: str
+    """By default the file's name."""
     text: str | None
     """The file as it was written."""
     cell: Cell
     solid: Solid
+    """One material, or a dict of them by region."""
     fluid_compressibility: float
     order: int
+    """Of the displacement."""
     options: dict[str, Any]
     """The keys of [optimizer], which are keyword arguments of `optimize_cell`."""
     _solver: dict[str, Any]
@@ -83,12 +86,14 @@ class Case:
 
     @cached_property
     def homogenizer(self) -> "Homogenizer":
+        """For the cell, with the [solid], [fluid] and [solver] tables."""
         return diffbiot.Homogenizer(
             self.cell, self.solid, self.fluid_compressibility, self.order, **self._solver
         )
 
     @cached_property
     def box(self) -> "SplineBox":
+        """Around the cell, with the [box] table."""
         with values.within("[box]"):
             return diffbiot.SplineBox(self.cell, **self._box)
 

@@ -11,7 +11,7 @@ from diffbiot.geometry.spline_box import SplineBox
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.io.archive import checkpoint_path
 from diffbiot.io.files import PathLike
-from diffbiot.io.optimization import _dropped_interrupts
+from diffbiot.io.interrupts import despite_interrupts, dropped_interrupts
 from diffbiot.io.progress import Progress
 from diffbiot.io.twoscale.checkpoint import load_checkpoint, save_checkpoint
 from diffbiot.macro.part import Part
@@ -84,7 +84,7 @@ def carry_out(plan: Plan, pool: Pool, checkpoint: Path | None, *, progress: bool
     with (
         threadpool_limits(1, "blas"),
         Progress(plan.goal.max_evaluations, "compiling", shown=progress) as bar,
-        _dropped_interrupts() as raise_if_interrupted,
+        dropped_interrupts() as raise_if_interrupted,
     ):
         search = Search(plan, pool.crew(CellWorker, plan.homogenize, plan.region.box, *plan.limits))
         state = search.state
@@ -98,7 +98,7 @@ def carry_out(plan: Plan, pool: Pool, checkpoint: Path | None, *, progress: bool
                 raise_if_interrupted()
             result = summarize(search, state)
         except KeyboardInterrupt:
-            result = summarize(search, state, is_interrupted=True)
+            result = despite_interrupts(lambda: summarize(search, state, is_interrupted=True))
         bar.update(stage=str(result.outcome).replace("_", " "))
     for warning in result.warnings:
         warn(warning)
