@@ -37,8 +37,10 @@ def run(arguments: argparse.Namespace) -> int:
     from diffbiot.io.case.part import read_part_case
 
     case, folder = read_part_case(arguments.source), Path(arguments.out).expanduser()
+    if case.time is None:
+        case.part._check_drained()  # A refused case leaves no folder behind.
     out = RunFolder(folder, "simulate", (*part_results.FILES, _VIEWS, _HISTORY))
-    with out.claimed(case.files, overwrite=arguments.overwrite):
+    with out.claimed(case._files, overwrite=arguments.overwrite):
         record = _simulate(case, out, arguments.words)
     fields = part_results.FIELDS if record["steady"] else part_results.SERIES
     print(
@@ -48,18 +50,18 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _simulate(case: "PartCase", out: RunFolder, words: list[str]) -> dict[str, Any]:
+    from diffbiot import plot
     from diffbiot.io import part_results
     from diffbiot.io.coefficients import json_text
     from diffbiot.io.results import write_text
     from diffbiot.plot.figure import png
     from diffbiot.plot.part_history import part_history
-    from diffbiot.plot.part_views import part_views
 
     part, biots = case.part, case.coefficients()
     console.say(f"Solving on {len(part.elements):,} elements; the first run on a mesh compiles.")
     state = part.transient(biots, **case.time, progress=True) if case.time else part.steady(biots)
     record = {"title": case.title} | part_results.record_of(part, state, biots, case.probes)
-    pictures = {_VIEWS: png(part_views(part, state, case.title))}
+    pictures = {_VIEWS: png(plot.part(part, state, title=case.title))}
     if case.time:
         pictures[_HISTORY] = png(part_history(record, case.title))
 

@@ -18,8 +18,8 @@ SCHEMES = ("bdf2", "euler")
 MOST_STEPS = 1_000_000
 
 # After a sudden load the state changes on the scale of the time that has passed.
-_GROWTH = {"bdf2": 1.1, "euler": 1.02}
-_FIRST_STEP = 1 / 30  # of the first output time
+_GROWTH = {"bdf2": 1.06, "euler": 1.02}
+_FIRST_STEP = 1 / 20  # of the first output time
 
 
 class Schedule(NamedTuple):

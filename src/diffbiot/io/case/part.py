@@ -26,6 +26,7 @@ from diffbiot.macro.mesh import box_mesh
 from diffbiot.macro.part import Part
 from diffbiot.macro.patch import AXES, extent_text
 
+DESIGN_TABLES = ("twoscale", "box", "optimizer")
 _MATERIAL = ("coefficients", "cell", "solid")
 _TABLES = ("part", "patch", "region", "probes", "time", "fluid", "solver", *_MATERIAL)
 _FOR_THE_CELL = ("solver", "box", "optimizer", "stl", "constraint")
@@ -35,32 +36,38 @@ _REGION = PLACE | FORCES | dict.fromkeys(_MATERIAL, values.unchanged)
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PartCase:
+    """What `read_case` returns for a case with a [part]."""
+
     title: str
     text: str
     """The file as it was written."""
     part: Part
     probes: dict[str, list[float]]
+    """Points by name, for `Part.probe`."""
     time: dict[str, Any] | None
     """Arguments of `Part.transient`, or None for a steady case."""
     cell_case: Case | None
     """The case's own [cell], with its [solid], [fluid] and [solver]."""
-    sources: dict[int, Case | Given]
+    _sources: dict[int, Case | Given]
     """Where each region's coefficients come from."""
-    cell_size: float | None
-    tables: dict[str, Any]
+    _cell_size: float | None
+    _tables: dict[str, Any]
     """The caller's extra tables, unread."""
-    files: tuple[Path, ...]
+    _files: tuple[Path, ...]
 
     def coefficients(self) -> dict[int, Biot]:
         """By region, as `part` takes them. Each distinct cell is homogenized once."""
         found = {}
-        for source in {id(source): source for source in self.sources.values()}.values():
+        for source in {id(source): source for source in self._sources.values()}.values():
             biot = source.biot if isinstance(source, Given) else source.homogenizer(source.cell)
             if biot.permeability is not None:
-                scale = _scale(source, self.cell_size) / self.part.cell_size
+                scale = _scale(source, self._cell_size) / self.part.cell_size
                 biot = replace(biot, permeability=np.asarray(biot.permeability) * scale**2)
             found[id(source)] = biot
-        return {region: found[id(source)] for region, source in self.sources.items()}
+        return {region: found[id(source)] for region, source in self._sources.items()}
+
+    def __repr__(self) -> str:
+        return f"PartCase({self.title!r})"
 
 
 def read_part_case(path: PathLike, extra: Collection[str] = ()) -> PartCase:
@@ -85,12 +92,14 @@ def read_part_case(path: PathLike, extra: Collection[str] = ()) -> PartCase:
 
     def source_of(keys: dict[str, Any], name: str | None) -> Case | Given | None:
         where = f"{path}:" if name is None else f"{path}: [region.{name}]"
+        # The part's own [solid] may be there for its regions' cells alone.
+        has_cell = "cell" in keys or ("solid" in keys and name is not None)
         if "coefficients" in keys:
-            if "cell" in keys or "solid" in keys:
+            if has_cell:
                 raise InputError(f"{where} Give either coefficients, or a cell and its solid.")
             with values.within(f"{where} [coefficients]"):
                 return read_given(keys["coefficients"], path.parent, needs_storage=bool(time))
-        if "cell" not in keys and "solid" not in keys:
+        if not has_cell:
             return None
         shared = {
             key: document[key] for key in (*_FOR_THE_CELL, "cell", "solid") if key in document
@@ -127,10 +136,10 @@ def read_part_case(path: PathLike, extra: Collection[str] = ()) -> PartCase:
         probes=probes,
         time=time,
         cell_case=default if isinstance(default, Case) else None,
-        sources=sources,
-        cell_size=body.get("cell_size"),
-        tables={name: document[name] for name in extra if name in document},
-        files=tuple(dict.fromkeys(filter(None, inputs))),
+        _sources=sources,
+        _cell_size=body.get("cell_size"),
+        _tables={name: document[name] for name in extra if name in document},
+        _files=tuple(dict.fromkeys(filter(None, inputs))),
     )
 
 
@@ -217,6 +226,8 @@ def _check_used(document: dict, body: dict, fluid: dict, sources: Collection) ->
                 "[fluid] compressibility acts in a [cell], and the case has none. Remove it, and "
                 "count it in the storage."
             )
+        if "solid" in document:
+            raise InputError("[solid] is for a [cell], and the case has none. Remove it.")
         if "solver" in document:
             raise InputError(
                 "[solver] is for a [cell], and the case has none. The part's own tolerance and "
