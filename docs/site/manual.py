@@ -18,7 +18,8 @@ from sphinx.util import logging
 
 warn = logging.getLogger(__name__).warning
 EXPORTED, RECORDS = dict(public.exported()), dict(public.records())
-NAMES = {thing: name for name, thing in (EXPORTED | RECORDS).items()}
+THINGS = EXPORTED | RECORDS
+NAMES = {thing: name for name, thing in THINGS.items()}
 
 
 def with_menu(text: str) -> str:
@@ -34,18 +35,21 @@ def with_docstrings(text: str) -> str:
     def expand(match: re.Match[str]) -> str:
         names = re.findall(r"`([\w.]+)`", match[0])
         listed.extend(names)
-        names = [name for name in names if name in NAMES.values()]
+        names = [name for name in names if name in THINGS]
         links = re.sub(r"`([\w.]+)`", lambda name: link(name[1]), match[0])
         return f"{links}\n```{{eval-rst}}\n{''.join(map(directive, names))}```\n"
 
     text = re.sub(r"(^(- |  ).+\n)+", expand, text, flags=re.M)
-    for name in NAMES.values():
+    for name in THINGS:
         if listed.count(name) != 1:
             warn(f"docs/api.md must list the public name {name} once.")
-    for name in set(listed) - set(NAMES.values()):
+    for name in set(listed) - set(THINGS):
         warn(f"docs/api.md lists {name}, which is not public.")
     for name in public.undocumented():
-        warn(f"{name} has no docstring.")
+        owner, _, field = name.rpartition(".")
+        # A field's name may say it all, as `initial_objective` does beside `objective`.
+        if owner not in THINGS or public.members(THINGS[owner])[field][0] is not None:
+            warn(f"{name} has no docstring.")
     return text
 
 
@@ -58,7 +62,7 @@ def link(name: str) -> str:
 
 
 def directive(name: str) -> str:
-    thing = (EXPORTED | RECORDS)[name]
+    thing = THINGS[name]
     if not inspect.isclass(thing):
         return f".. autofunction:: {target(name)}\n\n"
     if issubclass(thing, Exception):
