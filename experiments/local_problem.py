@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import diffbiot as db
-from diffbiot.io.case.part import read_part_case
 
 MULTIPLIERS = (-1, -100, -1000)
 NEAR_INLET = (3.5, 8.5, 0.5)
@@ -24,7 +23,7 @@ def heading(vector: np.ndarray) -> float:
 
 def solve(resolution: int, max_evaluations: int) -> tuple[np.ndarray, dict]:
     """The element's Darcy velocity, and its best cell for each multiplier."""
-    case = read_part_case(Path(__file__).with_name("part.toml"))
+    case = db.read_case(Path(__file__).with_name("part.toml"))
     part, cell = case.part, db.cells.cross(resolution=resolution)
     homogenize, box = db.Homogenizer(cell, case.cell_case.solid), db.SplineBox(cell, rotation=True)
     biot, element = homogenize(cell), part.locate(NEAR_INLET)

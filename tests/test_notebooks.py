@@ -33,6 +33,11 @@ CLAIMS = {
         assert result.feasible and signal(result.verified) > 1.5 * signal(result.initial_verified)
         assert all(own.verified > 0.995 * own.at_least for own in result.constraints)
     """,
+    "part": """
+        assert abs(result.flux / state.flux["outlet"] - 1) < 0.005
+        assert result.compliance < result.uniform_compliance < state.compliance
+        assert result.solid_pieces == 1 and result.fluid_connected
+    """,
     "scaffold": """
         bulk, shear, porosity = 400e6 / 1.2, 400e6 / 2.6, 0.7
         hashin_shtrikman = 4 * shear * bulk * (1 - porosity) / (4 * shear + 3 * bulk * porosity)

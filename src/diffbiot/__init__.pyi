@@ -17,7 +17,7 @@ from .homogenize.homogenizer import Homogenizer as Homogenizer
 from .homogenize.materials import anisotropic as anisotropic
 from .homogenize.materials import isotropic as isotropic
 from .homogenize.status import Status as Status
-from .io.case.case import read_case as read_case
+from .io.case.read import read_case as read_case
 from .io.cell_fields import cell_fields as cell_fields
 from .io.optimization import optimize_cell as optimize_cell
 from .io.read_mesh import read_cell as read_cell

@@ -118,7 +118,7 @@ def test_free_cells_keep_their_volume_and_give_the_figures(design, plate, tiny_h
 
 
 def test_a_flux_out_of_reach_is_reported(design, serial):
-    result = design(flux=1e4 * serial.flux, subdomains=(1, 1, 1), join=False)
+    result = design(flux=1e4 * serial.flux, subdomains=(1, 1, 1), max_evaluations=40)
     assert result.outcome == "infeasible" and not result.feasible
     assert result.uniform_compliance is None
     assert "misses the flux" in result.warnings[0]

@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     case = read_twoscale_case(arguments.case, arguments.max_evaluations)
     budget, folder = case.plan.goal.max_evaluations, Path(arguments.out).expanduser()
     out = RunFolder(folder, "twoscale", (*PART_FILES, *_EXTRAS), _CHECKPOINT)
-    with out.claimed(case.body.files, resume=arguments.resume, overwrite=arguments.overwrite):
+    with out.claimed(case.body._files, resume=arguments.resume, overwrite=arguments.overwrite):
         resume = out.start(
             case.fingerprints, case.body.text, arguments.words, resume=arguments.resume
         )

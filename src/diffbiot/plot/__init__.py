@@ -4,6 +4,7 @@ from diffbiot.plot.cell_views import cell, pores_before_after
 from diffbiot.plot.directions import directional
 from diffbiot.plot.gradcheck import gradient_check
 from diffbiot.plot.history import convergence
+from diffbiot.plot.part_views import part
 from diffbiot.plot.report import report_html
 from diffbiot.plot.twoscale import structure
 
@@ -12,6 +13,7 @@ __all__ = [
     "convergence",
     "directional",
     "gradient_check",
+    "part",
     "pores_before_after",
     "report_html",
     "structure",

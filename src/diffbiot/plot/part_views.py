@@ -6,12 +6,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from diffbiot.errors import InputError
 from diffbiot.macro.part import Part
 from diffbiot.macro.state import State
 from diffbiot.plot.body import shaded
 from diffbiot.plot.camera import Camera, framing
 from diffbiot.plot.colours import colour_bar, colour_scale, painter
-from diffbiot.plot.figure import DARK_GREY, LITERAL, fitted, new_figure
+from diffbiot.plot.figure import DARK_GREY, LITERAL, fitted, new_figure, require
 from diffbiot.plot.picture import Paint, Picture
 
 _TRIANGLES = {
@@ -52,11 +53,15 @@ class _Surface:
         picture.show(axes, relief=0.4)
 
 
-def part_views(part: Part, state: State, title: str = "") -> Figure:
-    """The patches, the pressure and the displacement.
+def part(part: Part, state: State, *, title: str = "") -> Figure:
+    """A part's patches, its pressure and its displacement.
 
     A transient is shown when its pressure is nearest to halfway between its first and its last.
     """
+    require(part, Part, "part")
+    require(state, State, "part")
+    if state._nodal.shape[:-1] != (*np.shape(state.times), part._mesh.nodes.count):
+        raise InputError("plot.part needs one state of this part, not another's or a batch.")
     nodal, when = np.asarray(state._nodal), ""
     if state.times is not None:
         spread = np.linalg.norm(nodal[..., 3] - nodal[-1, :, 3], axis=1)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from diffbiot.errors import SolverError
 from diffbiot.geometry.spline_box import SplineBox
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.optimize.evaluator import linearize, pack
@@ -83,7 +84,10 @@ class CellWorker:
         else:
             hessian = curvature(*memory, np.empty((0, len(design))), region)
         guess = guess._replace(multipliers=np.zeros(len(rows.lower)))
-        trial = trust_step(Model(design, gradient, hessian, rows), region, radius, guess)
+        try:
+            trial = trust_step(Model(design, gradient, hessian, rows), region, radius, guess)
+        except SolverError:  # A degenerate program. This cell waits, and the others go on.
+            return LocalStep(0 * design, 0 * design, region.no_proposal(len(rows.lower)))
         return LocalStep(trial.end - design, hessian @ (trial.end - design), trial.proposal)
 
     @cached_property

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from diffbiot.errors import InputError
+from diffbiot.optimize.model import FIRST_RADIUS
 from diffbiot.twoscale.descent import Descent, Iterate, Scaled
 from diffbiot.twoscale.plan import Plan
 from diffbiot.twoscale.response import Responder, Response
 from diffbiot.twoscale.result import FLUX_TOLERANCE, OUTCOMES
-from diffbiot.twoscale.step import Designs
+from diffbiot.twoscale.step import LARGEST_MULTIPLIER, Designs
 
 _NUDGE = 0.01  # breaks a symmetry that could hold the search at a saddle point
 _TRAIL = 10  # evaluations between cold starts, which bounds the cost of a lost warm start
 _WINDOW = 5  # accepted steps, over which progress is judged
-_HOPELESS_MULTIPLIER = 1e3
 _RESTORING_STEPS = 6
 _RESTORED_TO = FLUX_TOLERANCE / 5
 _CORRECTIONS = 3
@@ -162,33 +162,42 @@ class Search:
     def _ending(self, state: State) -> str | None:
         history = state.history[state.history[:, 0] == state.stage]
         compliances, fluxes = history[history[:, 4] > 0][-_WINDOW - 1 :, 1:3].T
+        iterate, is_near = state.iterate, self._miss(state) < 0.01
+        negligible = self.plan.goal.tolerance * max(abs(compliances[-1]), 0.1 * self._sizes[0])
         if len(compliances) > _WINDOW:
             misses = self._misses(state.gap * fluxes)
-            lagrangians = compliances + self._sizes[0] * state.iterate.multiplier * misses
-            size = max(abs(compliances[-1]), 0.1 * self._sizes[0])
-            if np.ptp(lagrangians) <= self.plan.goal.tolerance * size and self._miss(state) < 0.01:
+            lagrangians = compliances + self._sizes[0] * iterate.multiplier * misses
+            if is_near and np.ptp(lagrangians) <= negligible:
                 return "converged"
-            is_hopeless = abs(state.iterate.multiplier) > _HOPELESS_MULTIPLIER
+            is_hopeless = abs(iterate.multiplier) > LARGEST_MULTIPLIER / 2
             if is_hopeless and np.ptp(misses) < 0.01 * abs(misses[-1]):
                 return "stalled"
-        if state.iterate.radius < 1e-6:
+        is_free = 0 < max(map(self.plan.region.length, iterate.step.steps)) < iterate.radius / 4
+        if is_near and is_free and abs(iterate.predicted) * self._sizes[0] < 0.01 * negligible:
+            return "converged"
+        if iterate.radius < 1e-5:
             return "stalled"
         return "max_evaluations" if len(history) >= self.plan.goal.max_evaluations else None
 
     def _restored(self, state: State) -> Iterator[State]:
         descent = self._descent(state.stage)
+        radius = max(state.iterate.radius, FIRST_RADIUS)  # a stalled search leaves none
+        state = state._replace(iterate=state.iterate._replace(radius=radius))
         for _ in range(_RESTORING_STEPS):
             if self._miss(state) <= _RESTORED_TO:
                 return
-            iterate = descent.restore(state.iterate, self._scaled(state.centre, state.gap))
+            before = self._scaled(state.centre, state.gap)
+            iterate = descent.restore(state.iterate, before)
             trial, state = self._evaluated(state, iterate.trial)
-            accepted = bool(trial and self._miss(state._replace(centre=trial)) < self._miss(state))
-            if accepted:
+            left = abs(self._scaled(trial, state.gap).values[1] / before.values[1]) if trial else 1
+            if trial and left < 1:
                 state = state._replace(centre=trial)
             else:
                 state = state._replace(iterate=descent.retreat(iterate, state.centre.designs))
-            state = self._recorded(state, trial, accepted)
+            state = self._recorded(state, trial, accepted=bool(left < 1))
             yield state
+            if trial and abs(left - 1) < 0.02:  # the flux is out of reach
+                return
 
     def _evaluated(self, state: State, designs: Designs) -> tuple[Response | None, State]:
         trail = np.concatenate([state.trail[: len(state.trail) % _TRAIL], designs[None]])

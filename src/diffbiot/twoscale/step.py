@@ -18,6 +18,8 @@ from diffbiot.twoscale.cell_worker import LocalStep
 Designs = Float[np.ndarray, "design variable"]
 
 _MOST_TRIES = 8
+LARGEST_MULTIPLIER = 100.0
+"""Beyond it the compliance no longer counts, and Λ would only crush the meshes' barrier."""
 
 
 class Merit(NamedTuple):
@@ -79,6 +81,9 @@ def balanced_step(
         else:  # aim a little too far, and further each time, to have Λ on both sides soon
             reach = 1.3 * 3 ** (attempt - 1)
             guess = step.multiplier + excess(step) / (1 + merit.penalty * step.response / reach)
+        guess = float(np.clip(guess, -LARGEST_MULTIPLIER, LARGEST_MULTIPLIER))
+        if guess == step.multiplier:
+            break
         step = tried(guess, step)
     return step
 

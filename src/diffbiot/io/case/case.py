@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import diffbiot
 from diffbiot.errors import InputError
-from diffbiot.fem.precision import require_double_precision
 from diffbiot.geometry.cell import Cell
 from diffbiot.homogenize.materials import Solid
 from diffbiot.io.case import values
@@ -16,8 +15,6 @@ from diffbiot.io.case.commands import refuse_other_command
 from diffbiot.io.case.goal import OBJECTIVES, Goal, read_goal
 from diffbiot.io.case.problem import build_problem
 from diffbiot.io.case.solid import read_materials, solid_of
-from diffbiot.io.case.text import read_document
-from diffbiot.io.files import PathLike
 
 if TYPE_CHECKING:
     from diffbiot.geometry.spline_box import SplineBox
@@ -111,18 +108,6 @@ class Case:
 
     def __repr__(self) -> str:
         return f"Case({self.title!r})"
-
-
-def read_case(path: PathLike) -> Case:
-    """Read and check a TOML case file, and build its cell.
-
-    Example:
-        >>> case = read_case("sp.toml")
-        >>> optimize_cell(case.problem, case.homogenizer, case.box, **case.options)
-    """
-    require_double_precision()
-    text, document = read_document(path)
-    return build_case(document, Overrides(), path=Path(path), text=text)
 
 
 def build_case(

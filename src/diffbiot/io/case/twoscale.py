@@ -10,7 +10,7 @@ from diffbiot.errors import InputError
 from diffbiot.io.case import values
 from diffbiot.io.case.case import SETTINGS
 from diffbiot.io.case.meaning import cell_fingerprints, digest
-from diffbiot.io.case.part import PartCase, read_part_case
+from diffbiot.io.case.part import DESIGN_TABLES, PartCase, read_part_case
 from diffbiot.io.case.text import read_document
 from diffbiot.io.files import PathLike
 from diffbiot.twoscale.plan import Goal, Plan
@@ -41,23 +41,23 @@ class TwoScaleCase(NamedTuple):
 
 
 def read_twoscale_case(path: PathLike, max_evaluations: int | None = None) -> TwoScaleCase:
-    body = read_part_case(path, ("twoscale", "box", "optimizer"))
+    body = read_part_case(path, DESIGN_TABLES)
     with values.within(f"{Path(path).expanduser()}:"):
-        if "twoscale" not in body.tables:
+        if "twoscale" not in body._tables:
             raise InputError(
                 "The case has no [twoscale] table; 'diffbiot example twoscale' writes one. "
                 "Without it, the case is for 'diffbiot simulate'."
             )
         with values.within("[twoscale]"):
-            keys = values.read(body.tables["twoscale"], _KEYS, ["outlet", "subdomains"])
+            keys = values.read(body._tables["twoscale"], _KEYS, ["outlet", "subdomains"])
             if {"flux", "flux_ratio"} <= set(keys):
                 raise InputError("has both flux and flux_ratio. Keep one.")
         with values.within("[optimizer]"):
-            options = values.read(body.tables.get("optimizer", {}), _OPTIMIZER)
+            options = values.read(body._tables.get("optimizer", {}), _OPTIMIZER)
         if max_evaluations is not None:
             options["max_evaluations"] = max_evaluations
         case = body.cell_case
-        if case is None or any(source is not case for source in body.sources.values()):
+        if case is None or any(source is not case for source in body._sources.values()):
             raise InputError(
                 "Every subdomain starts from the case's [cell]. Give one, and no coefficients, "
                 "cell or solid in a region."
