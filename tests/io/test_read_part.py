@@ -51,7 +51,7 @@ def test_groups(tmp_path, hexahedra, order):
         assert part.areas == pytest.approx({"a": 6, "b": 4}), name
         assert part.volumes.sum() == pytest.approx(6)
         assert set(part.regions) == {part.names["Soil"] if has_names else 5}
-    with pytest.raises(InputError, match="no surface group 'lid'. Its groups are: Wall, Ends"):
+    with pytest.raises(InputError, match=r"no surface group 'lid'\. Its groups are: Wall, Ends"):
         read_part(tmp_path / "4.1.msh", patches={"lid": Patch(displacement=0)})
 
 

@@ -140,3 +140,16 @@ def test_the_adjoint_against_central_differences():
     ):
         slope = sum(np.vdot(array, getattr(change, n)) for n, array in gradient._asdict().items())
         assert slope == pytest.approx(float(difference) / 2e-5, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_batch_of_forward_derivatives():
+    """The flux is linear in the permeability."""
+    part = block(ENDS)
+
+    def flux(permeability):
+        return part.steady(material(permeability=permeability * np.eye(3))).flux["zmax"]
+
+    values, slopes = jax.vmap(lambda k: jax.jvp(flux, (k,), (1.0,)))(np.array([1e-15, 2.0]))
+    np.testing.assert_allclose(values, [2e-10 / 3, 4e5 / 3])
+    np.testing.assert_allclose(slopes, 2e5 / 3)

@@ -72,9 +72,9 @@ def sensitivities(part: Part, biot: Coefficients, outlet: str) -> Sensitivities:
     part._check_drained()
     model, medium = part._model, part._medium(biot)
     found = _sensitivities(model, medium, *checked_solid(model, medium), names.index(outlet))
-    snapshot, gradients, fields = guarded(*found)
+    snapshot, (of_compliance, of_flux), (v, q) = guarded(*found)
     state = snapshot.state(names)
-    return Sensitivities(state.compliance, state.flux[outlet], *gradients, state, *fields)
+    return Sensitivities(state.compliance, state.flux[outlet], of_compliance, of_flux, state, v, q)
 
 
 @jax.jit
@@ -105,7 +105,8 @@ def _sensitivities(
         symmetric(-jnp.einsum("eq,eqij->eij", forms.pressures(p)[..., 0], weighted)),
         symmetric(in_permeability[0]),
     )
-    of_flux = Gradient(*map(jnp.zeros_like, of_compliance[:2]), symmetric(in_permeability[1]))
+    zeros = Gradient(*map(jnp.zeros_like, of_compliance))
+    of_flux = zeros._replace(permeability=symmetric(in_permeability[1]))
 
     pressures = (model.skeleton.up @ (q - start))[:, 0]
     fields = [take(field, model.node_of_point) for field in (v[..., 0], pressures)]

@@ -1,7 +1,5 @@
 """A part on the device: all that its compiled solves need, as one pytree."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -39,8 +37,8 @@ class Skeleton(eqx.Module):
 
     def __init__(self, mesh: PartMesh, domain: Domain) -> None:
         self.domain, self.numbers = domain, domain.batched(np.arange(len(mesh.elements)))
-        self.points: Any = mesh.points - mesh.points.mean(axis=0)
-        self.node_of_vertex: Any = mesh.node_of_vertex
+        self.points = jax.device_put(mesh.points - mesh.points.mean(axis=0))
+        self.node_of_vertex = jax.device_put(mesh.node_of_vertex)
         self.layout = Layout(domain, mesh.nodes, mesh.nodes)
         exact = Inversion.exact(self.layout, mesh.nodes, mesh.node_points)
         self.inversion = exact or Inversion.of(domain, mesh.vertices, mesh.vertex_points, 3)

@@ -135,7 +135,7 @@ def _group(mesh: PartMesh, name: str, key: str) -> Selection:
         )
     rows, corners = mesh.groups[found[0]], mesh.surface_corners
     if rows.ndim == 1:
-        return np.isin(corners, rows).all(axis=1)
+        return np.asarray(np.isin(corners, rows).all(axis=1))
     if rows.shape[1] < corners.shape[1]:
         return np.zeros(len(corners), dtype=bool)
     numbers = number_rows(np.sort(np.concatenate([corners, rows[:, : corners.shape[1]]]), axis=1))

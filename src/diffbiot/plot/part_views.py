@@ -60,7 +60,8 @@ def part(part: Part, state: State, *, title: str = "") -> Figure:
     """
     require(part, Part, "part")
     require(state, State, "part")
-    if state._nodal.shape[:-1] != (*np.shape(state.times), part._mesh.nodes.count):
+    times = () if state.times is None else state.times.shape
+    if state._nodal.shape[:-1] != (*times, part._mesh.nodes.count):
         raise InputError("plot.part needs one state of this part, not another's or a batch.")
     nodal, when = np.asarray(state._nodal), ""
     if state.times is not None:

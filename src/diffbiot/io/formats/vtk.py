@@ -56,7 +56,10 @@ def _surfaces(mesh: meshio.Mesh, fields: dict[str, np.ndarray]) -> Surfaces:
     arrays = {
         name: [np.ravel(values[i]) for i in chosen]
         for name, values in mesh.cell_data.items()
-        if all(is_whole(values[i]) and np.size(values[i]) == len(mesh.cells[i]) for i in chosen)
+        if all(
+            is_whole(np.asarray(values[i])) and np.size(values[i]) == len(mesh.cells[i])
+            for i in chosen
+        )
     }
     usual = [name for name in arrays if USUAL_NAME.fullmatch(name.lower())]
     if not usual and len(arrays) != 1:
