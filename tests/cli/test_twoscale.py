@@ -50,8 +50,7 @@ def test_the_figures_are_the_interpolated_designs_on_a_finer_mesh(first_run):
     part = read_twoscale_case(first_run / "case.toml").body.part
     state = part.steady(jax.tree.map(lambda *each: np.repeat(each, 2, axis=0), *columns))
     found = [state.compliance, state.flux["outlet"]]
-    print(found, record["compliance"], record["flux"], record["stages"])
-    np.testing.assert_allclose(found, [record["compliance"], record["flux"]], rtol=0.005)
+    np.testing.assert_allclose(found, [record["compliance"], record["flux"]], rtol=0.002)
 
 
 @pytest.mark.slow
