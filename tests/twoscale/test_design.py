@@ -44,6 +44,14 @@ def test_a_short_run_meets_the_flux_and_says_that_it_is_short(serial):
         assert stage.flux == pytest.approx(serial.stages[0].flux, rel=0.002)
     assert serial.outcome == "max_evaluations"
     assert sum("ran out of evaluations" in warning for warning in serial.warnings) == 3
+    assert "gain from grading is not known" in str(serial)
+
+
+def test_a_part_that_swells_against_its_load_is_pointed_out(plate, tiny_homogenizer, tiny_box):
+    patches = plate.patches | {"load": db.Patch(x=4, traction=(-0.01, 0, 0))}
+    part = db.Part.box((4, 2, 1), (4, 2, 1), patches=patches)
+    with pytest.warns(db.DiffbiotWarning, match="compliance is negative"):
+        db.optimize_part(part, tiny_homogenizer, tiny_box, **SHORT | {"max_evaluations": 1})
 
 
 @pytest.mark.parametrize("evaluations", [3, 9])
@@ -122,5 +130,8 @@ def test_a_flux_out_of_reach_is_reported(design, serial):
     assert result.outcome == "infeasible" and not result.feasible
     assert result.uniform_compliance is None
     assert "misses the flux" in result.warnings[0]
+    short = design(flux=1e4 * serial.flux, subdomains=(1, 1, 1), max_evaluations=1)
+    assert short.outcome == "max_evaluations" and short.uniform_compliance is None
+    assert not short.feasible and "Allow more evaluations" in short.warnings[0]
     with pytest.raises(db.InputError, match="check the sign"):
         design(flux=-serial.flux)

@@ -150,6 +150,12 @@ def test_refusals(plate, tiny_homogenizer, tiny_box, options, words):
         db.optimize_part(plate, tiny_homogenizer, tiny_box, **options)
 
 
+def test_cells_larger_than_the_part_are_refused(plate, tiny_box):
+    blocks = Blocks.of(plate.points, plate.centres, (1, 1, 1))
+    with pytest.raises(db.InputError, match="No cell fits"):
+        Tiling(tiny_box, blocks, 1000.0, lambda points: plate.locate(points) >= 0)
+
+
 def test_cells_that_rotate_cannot_join(plate, tiny_homogenizer, tiny_cross):
     box = db.SplineBox(tiny_cross, rotation=True)
     with pytest.raises(db.InputError, match="do not rotate"):

@@ -139,4 +139,6 @@ def _result(record: dict[str, Any], folder: Path) -> Result:
         for row in own["constraints"]
     )
     own["warnings"] = tuple(own["warnings"])
-    return Result(**own | {name: read_cell(folder / file) for name, file in _CELLS.items()})
+    for name, file in _CELLS.items():
+        own[name] = read_cell(folder / file)
+    return Result(**own)

@@ -58,7 +58,7 @@ def trust_step(model: Model, region: Region, radius: float, proposal: Proposal) 
                 break
             radius = length / 2
         damping += energy / length**2 * ((length / radius) ** 1.5 - 1)
-    return Trial(end, proposal, predicted, radius)
+    return Trial(end, proposal, float(predicted), radius)
 
 
 def next_radius(radius: float, length: float, decrease: float, predicted: float) -> float:

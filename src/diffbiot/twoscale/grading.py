@@ -47,7 +47,7 @@ class Grading:
         """Those that have a share in an element close to folding."""
         strained = self._known(designs.tobytes())
         folding = ~(strained.margins > _LEAST)
-        return self._weights(strained.tiles[folding], strained.rows[folding]).any(axis=(0, 1))
+        return self._weights(strained.tiles[folding], strained.rows[folding]).sum(axis=(0, 1)) > 0
 
     def rows(self, designs: Designs) -> list[Rows]:
         """A cost on each design's step alone. Together they bound the linearized cost from above.

@@ -95,13 +95,17 @@ class PartResult(Displayed):
     @property
     def feasible(self) -> bool:
         """Whether the flux is within 0.2 % of its target."""
-        return abs(self.flux / self.target_flux - 1) <= FLUX_TOLERANCE
+        return self._meets_flux(self.stages[-1])
 
     @property
     def uniform_compliance(self) -> float | None:
         """Of the best single cell everywhere. None if no single cell met the flux."""
         uniform = self.stages[1]
-        return None if uniform.outcome in ("infeasible", "interrupted") else uniform.compliance
+        is_known = self._meets_flux(uniform) and uniform.outcome != "interrupted"
+        return uniform.compliance if is_known else None
+
+    def _meets_flux(self, stage: Stage) -> bool:
+        return abs(stage.flux / self.target_flux - 1) <= FLUX_TOLERANCE
 
     @property
     def _summary(self) -> str:
@@ -137,7 +141,11 @@ class PartResult(Displayed):
         words = [f"The flux differs from its target, {number(self.target_flux)}, by {miss}."]
         if self.feasible and self.uniform_compliance is not None and last.name != "uniform":
             gain = change(self.uniform_compliance, self.compliance)
-            words.append(f"The compliance differs from the best single cell's by {gain}.")
+            words.append(
+                f"The compliance differs from the best single cell's by {gain}."
+                if self.stages[1].outcome == "converged"
+                else "The single cell did not converge, so the gain from grading is not known."
+            )
         if not last.verified:
             words.append("The design was not checked on a finer mesh.")
         if self.solid_pieces == 1 and self.fluid_connected:

@@ -129,7 +129,8 @@ class Search:
             self._clock = perf_counter()
             if self._miss(state) <= FLUX_TOLERANCE or not was_met:
                 break
-        outcome = "infeasible" if self._miss(state) > FLUX_TOLERANCE else outcome
+        if self._miss(state) > FLUX_TOLERANCE and outcome != "max_evaluations":
+            outcome = "infeasible"
         figures = [OUTCOMES.index(outcome), self.multiplier(state), *state.centre.values, *fine]
         designs = np.broadcast_to(state.centre.designs, state.designs.shape[1:])
         state = state._replace(
@@ -141,7 +142,7 @@ class Search:
     def _advanced(self, state: State) -> State:
         """Begin the next stage at the designs with which this one closed."""
         stage, designs, descent = state.stage + 1, state.designs[-1], self._descent(1)
-        is_feasible = OUTCOMES[int(state.figures[-1, 0])] != "infeasible"
+        is_feasible = self._miss(state) <= FLUX_TOLERANCE
         iterate = descent.start(designs, state.iterate.multiplier * is_feasible)
         if stage > 1:  # the same variables, and much the same curvature
             iterate = iterate._replace(steps=state.iterate.steps, changes=state.iterate.changes)

@@ -89,9 +89,11 @@ def balanced_step(
 
 
 def _mixture(low: Step, high: Step, share: float, miss_slopes: Designs) -> Step:
-    multiplier, steps, images = (
-        a + share * (b - a) for a, b in zip(low[:3], high[:3], strict=True)
+    width, change = high.multiplier - low.multiplier, high.steps - low.steps
+    return Step(
+        multiplier=low.multiplier + share * width,
+        steps=low.steps + share * change,
+        images=low.images + share * (high.images - low.images),
+        proposals=(high if share > 0.5 else low).proposals,
+        response=max(-float(np.vdot(miss_slopes, change)) / width, 1e-4),
     )
-    response = np.vdot(miss_slopes, low.steps - high.steps) / (high.multiplier - low.multiplier)
-    proposals = (high if share > 0.5 else low).proposals
-    return Step(multiplier, steps, images, proposals, max(float(response), 1e-4))

@@ -83,6 +83,11 @@ class Tiling:
         if self.element_count <= MOST_ELEMENTS:
             tiles = np.argwhere(np.ones(self.counts))
             self.tiles = tiles[contains(blocks.corner + (tiles + 0.5) * self.periods)]
+            if not len(self.tiles):
+                raise InputError(
+                    f"No cell fits in the part: a cell measures {self.periods.max():g}, and the "
+                    f"part is {blocks.extent.min():g} thick. Set a smaller cell_size."
+                )
 
     def structure(self, designs: Designs) -> Structure:
         assert self.tiles is not None

@@ -1,6 +1,5 @@
 """Which design holds where in a part."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from numbers import Integral
@@ -41,7 +40,7 @@ class Blocks:
     """The subdomain of each block; for an empty one, the nearest."""
 
     @staticmethod
-    def of(points: Points, centres: Points, counts: Sequence[int]) -> "Blocks":
+    def of(points: Points, centres: Points, counts: Any) -> "Blocks":
         """Over the `points` of a mesh whose elements have these `centres`."""
         if np.shape(counts) != (3,) or not all(isinstance(n, Integral) and n > 0 for n in counts):
             raise InputError(
@@ -84,7 +83,7 @@ class Blocks:
         weights.eliminate_zeros()
         return weights
 
-    def graded(self, centres: Points, volumes: np.ndarray, cells: Sequence[int]) -> Sampling:
+    def graded(self, centres: Points, volumes: np.ndarray, cells: Any) -> Sampling:
         """A sample for each of the structure's `cells` or, if they are many, for a few together."""
         counts = np.where(self.counts > 1, np.minimum(cells, _SAMPLES_PER_BLOCK * self.counts), 1)
         places = _places(centres, self.corner, self.extent, counts)

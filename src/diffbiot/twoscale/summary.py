@@ -42,7 +42,7 @@ def summarize(search: Search, state: State, *, is_interrupted: bool = False) -> 
         solid_pieces=pieces,
         fluid_connected=is_connected,
         history=tuple(
-            PartEvaluation(STAGES[int(stage)], *figures, bool(accepted), seconds)
+            PartEvaluation._make([STAGES[int(stage)], *figures, bool(accepted), seconds])
             for stage, *figures, accepted, seconds in state.history.tolist()
         ),
         warnings=("Interrupted: the result is the design so far, which may miss the flux.",),
@@ -58,16 +58,22 @@ def _stage(name: str, outcome: str | None, multiplier: float | None, values: np.
 
 
 def _caveats(search: Search, result: PartResult) -> Iterator[str]:
-    for stage in result.stages:
-        if stage.outcome == "infeasible":
+    for stage in result.stages[1:]:
+        if not result._meets_flux(stage):
+            cure = f"Ask for a flux nearer the initial one, {result.stages[0].flux:.4g}"
+            cure = "Allow more evaluations" if stage.outcome == "max_evaluations" else cure
             yield (
                 f"The {stage.name} design misses the flux: it passes {stage.flux:.4g}, not "
-                f"{result.target_flux:.4g}. Ask for a flux nearer the initial one, "
-                f"{result.stages[0].flux:.4g}, or change the cell's size."
+                f"{result.target_flux:.4g}. {cure}, or change the cell's size."
             )
-        elif stage.outcome in ("max_evaluations", "stalled"):
+        elif stage.outcome != "converged":
             why = "stalled" if stage.outcome == "stalled" else "ran out of evaluations"
             yield f"The {stage.name} design meets the flux but may not be the best: it {why}."
+    if min(stage.compliance for stage in result.stages) < 0:
+        yield (
+            "The compliance is negative: the pore pressure, or a prescribed displacement, moves "
+            "the part against its loads. The design makes that motion large, not the part stiff."
+        )
     last, uniform = result.stages[-1], result.uniform_compliance
     if result.feasible and uniform is not None and last.compliance - uniform > 1e-3 * abs(uniform):
         yield f"The {last.name} design is more compliant than the best single cell. Use that cell."

@@ -69,7 +69,10 @@ def read_result(record: dict[str, Any], folder: Path) -> PartResult:
     designs, uniform = np.array(record["designs"], dtype=float), read_cell(folder / _UNIFORM)
     with np.load(existing(folder / _COEFFICIENTS), allow_pickle=False) as arrays:
         coefficients = Biot(**jax.device_put(dict(arrays)))
-    history = [{k: math.nan if v is None else v for k, v in r.items()} for r in record["history"]]
+    history = [
+        [math.nan if row[key] is None else row[key] for key in PartEvaluation._fields]
+        for row in record["history"]
+    ]
     return PartResult(
         **{name: record[name] for name in _COPIED},
         stages=tuple(Stage(**stage) for stage in record["stages"]),
@@ -79,7 +82,7 @@ def read_result(record: dict[str, Any], folder: Path) -> PartResult:
         uniform_cell=uniform,
         coefficients=coefficients,
         structure=_structure(folder, uniform.fluid) if record["has_structure"] else None,
-        history=tuple(PartEvaluation(**row) for row in history),
+        history=tuple(map(PartEvaluation._make, history)),
         warnings=tuple(record["warnings"]),
     )
 
