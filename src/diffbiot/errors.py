@@ -1,5 +1,10 @@
 """The errors and warnings that diffbiot raises on purpose."""
 
+import inspect
+import warnings
+
+_LIBRARIES = ("diffbiot", "equinox", "jax", "contextlib", "functools")
+
 
 class DiffbiotError(Exception):
     """Base of every error below."""
@@ -19,3 +24,11 @@ class SolverError(DiffbiotError, RuntimeError):
 
 class DiffbiotWarning(UserWarning):
     """A result stands, with a caveat."""
+
+
+def warn(message: str) -> None:
+    """Point at the user's line. Python shows a text once for each, so ours would hide repeats."""
+    level, frame = 1, inspect.currentframe()
+    while frame and str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DiffbiotWarning, stacklevel=level)

@@ -7,9 +7,8 @@ from jaxtyping import Bool
 
 from diffbiot.cells.curve import Nodes
 from diffbiot.cells.draft import EDGES, FACES, Points, Surface, linearize
-from diffbiot.errors import InputError
+from diffbiot.errors import InputError, warn
 from diffbiot.fem.elements import TETRA, TETRA10
-from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.quality import element_volumes
 
 _DEEPEST = 0.04

@@ -7,9 +7,8 @@ from numpy.typing import ArrayLike
 
 from diffbiot.cells import checks
 from diffbiot.cells.assemble import FLUID, SOLID, labelled_cell
-from diffbiot.errors import InputError
+from diffbiot.errors import InputError, warn
 from diffbiot.fem.elements import HEXAHEDRON
-from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.cell import Cell
 
 _MOST_VALUES = 16

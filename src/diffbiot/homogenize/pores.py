@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffbiot.errors import MeshError
+from diffbiot.errors import MeshError, warn
 from diffbiot.fem.space import Numbering
-from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.connectivity import Parts, components, lattice_basis, parts
 from diffbiot.geometry.numbering import number_faces, number_nodes, number_rows
 from diffbiot.geometry.topology import Topology

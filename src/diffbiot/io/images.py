@@ -16,8 +16,7 @@ import numpy as np
 import tifffile
 from PIL import Image, ImageSequence
 
-from diffbiot.errors import InputError
-from diffbiot.geometry.caveats import warn
+from diffbiot.errors import InputError, warn
 from diffbiot.io.files import PathLike, existing
 
 MAX_VOXELS = 1024**3

@@ -8,8 +8,7 @@ import optax
 from jax.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from diffbiot.errors import InputError
-from diffbiot.geometry.caveats import warn
+from diffbiot.errors import InputError, warn
 from diffbiot.geometry.spline_box import SplineBox
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.io.archive import checkpoint_path

@@ -5,9 +5,8 @@ import re
 import numpy as np
 from jaxtyping import Int
 
-from diffbiot.errors import InputError
+from diffbiot.errors import InputError, warn
 from diffbiot.geometry.arguments import is_whole, matching_names
-from diffbiot.geometry.caveats import warn
 from diffbiot.io.formats.raw import Group, RawMesh
 
 USUAL_NAME = re.compile(

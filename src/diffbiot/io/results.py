@@ -48,14 +48,17 @@ def save_result(result: Result | PartResult, folder: PathLike, *, overwrite: boo
             f"{folder} already holds {taken[0].name}. Choose another folder, or pass "
             "overwrite=True."
         )
+    record = _record(result) if isinstance(result, Result) else of_part.record_of(result)
     versions = {"format_version": FORMAT_VERSION, "diffbiot_version": version("diffbiot")}
-    text = json_text(versions | (_record(result) if is_cell else of_part.record_of(result)))
-    for file in taken if not is_cell else folder.glob(RECORD):
-        file.unlink()
-    if is_cell:
+    text = json_text(versions | record)
+    if (folder / RECORD).exists():
+        (folder / RECORD).unlink()
+    if isinstance(result, Result):
         for name, file in _CELLS.items():
             write_cell(getattr(result, name), folder / file)
     else:
+        for file in taken:  # The new result may have fewer.
+            file.unlink(missing_ok=True)
         of_part.write_files(result, folder)
     with writing(folder / _HISTORY) as path, path.open("w", newline="") as table:
         rows = csv.writer(table)

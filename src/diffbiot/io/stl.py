@@ -5,8 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from diffbiot.errors import InputError
-from diffbiot.geometry.caveats import warn
+from diffbiot.errors import InputError, warn
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.surface import surface
 from diffbiot.io.files import PathLike, writing

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffbiot.errors import InputError
-from diffbiot.geometry.caveats import warn
+from diffbiot.errors import InputError, warn
 from diffbiot.macro.mesh import PartMesh
 from diffbiot.macro.patch import Patch, Selection, sampled
 from diffbiot.solvers.sparse import Vectors, add_at, take

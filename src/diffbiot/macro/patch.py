@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffbiot.errors import InputError
+from diffbiot.errors import InputError, warn
 from diffbiot.geometry.arguments import matching_names
-from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.numbering import number_rows
 from diffbiot.macro.mesh import PartMesh
 

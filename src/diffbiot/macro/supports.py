@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffbiot.errors import InputError
+from diffbiot.errors import InputError, warn
 from diffbiot.fem.confined import Subspace
 from diffbiot.fem.elliptic import rigid_motions
 from diffbiot.fem.faces import Faces
-from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.validation import place
 from diffbiot.macro.mesh import PartMesh
 from diffbiot.macro.patch import AXES, Patch, Selection, sampled

@@ -42,7 +42,9 @@ class Blocks:
     @staticmethod
     def of(points: Points, centres: Points, counts: Any) -> "Blocks":
         """Over the `points` of a mesh whose elements have these `centres`."""
-        if np.shape(counts) != (3,) or not all(isinstance(n, Integral) and n > 0 for n in counts):
+        if np.shape(counts) != (3,) or not all(
+            isinstance(n, Integral) and int(n) > 0 for n in counts
+        ):
             raise InputError(
                 "subdomains must be three positive whole numbers, the blocks along x, y and z, "
                 f"or else 'regions' or 'elements', not {counts!r}."

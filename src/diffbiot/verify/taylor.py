@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from diffbiot.errors import DiffbiotError, InputError
+from diffbiot.errors import DiffbiotError, InputError, warn
 from diffbiot.fem.precision import require_double_precision
-from diffbiot.geometry.caveats import warn
 from diffbiot.verify.directions import (
     as_floats,
     automatic_slope,

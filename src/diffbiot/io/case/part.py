@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from diffbiot.errors import InputError
+from diffbiot.errors import InputError, warn
 from diffbiot.fem.precision import require_double_precision
 from diffbiot.geometry.arguments import as_mesh, as_regions, region_label, region_number
-from diffbiot.geometry.caveats import warn
 from diffbiot.geometry.validation import place
 from diffbiot.homogenize.biot import Biot
 from diffbiot.io.case import part_tables, values

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from threadpoolctl import threadpool_limits
 
-from diffbiot.geometry.caveats import warn
+from diffbiot.errors import warn
 from diffbiot.geometry.spline_box import SplineBox
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.io.archive import checkpoint_path
