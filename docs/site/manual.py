@@ -78,7 +78,7 @@ def shape_of(field: str) -> str:
     member, kind = public.members(pkgutil.resolve_name(owner))[name]
     function = public.function_of(member)
     hints = inspect.get_annotations(function if callable(function) else kind)
-    axes = re.search(r"[aA]rray, '(.+?)'", str(hints.get(name, hints.get("return"))))
+    axes = re.search(r"[aA]rray, '([^']+)'", str(hints.get(name, hints.get("return"))))
     return f"Shape: `({', '.join(axes[1].split())})`" if axes else ""
 
 
