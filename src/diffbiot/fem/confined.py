@@ -1,13 +1,10 @@
-"""Operators confined to the fields that boundary conditions allow, and their solves."""
+"""Operators confined to the fields that boundary conditions allow."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from diffbiot.fem.domain import Domain
@@ -15,7 +12,7 @@ from diffbiot.fem.elliptic import block_inverse, rigid_motions
 from diffbiot.fem.space import Layout, Numbering
 from diffbiot.solvers.banded import Band, Factor
 from diffbiot.solvers.hierarchy import Level, Sparsity, as_graph, band_of, plan, times
-from diffbiot.solvers.krylov import Stopping, System, Vector, dot
+from diffbiot.solvers.krylov import dot
 from diffbiot.solvers.multigrid import Correction, Cycle
 from diffbiot.solvers.sparse import BlockDiagonal, BlockMatrix, Vectors, add_at, take
 
@@ -110,30 +107,3 @@ class Confined(eqx.Module):
         if isinstance(self.inverse, Correction):
             result += self.jacobi @ vector
         return free @ result + _along(self.ties, vector)
-
-
-def solve(
-    method: Callable[..., Any],
-    system: System,
-    product: Callable[[Vector], Vector],
-    project: Callable[[Vector], Vector],
-    load: Vector,
-    stopping: Stopping,
-) -> Vector:
-    """The field of a subspace that balances `load` there, or NaN if `method` does not converge.
-
-    Derivatives of any order go through `product`, which is the system's matrix before `project`
-    confines it. So `system` itself, with its assembly and its preconditioner, needs none.
-    """
-
-    def inverse(_: Any, load: Vector) -> Vector:
-        load = project(load)
-        # Each case is scaled, since cases have units of their own.
-        size = jnp.sqrt(dot(load, system.divide_by_diagonal(load)))
-        load = jax.tree.map(lambda x: x / jnp.where(size > 0, size, 1), load)
-        found, report = method(system, load, jax.tree.map(jnp.zeros_like, load), stopping)
-        return jax.tree.map(lambda x: x * jnp.where(report.converged, size, jnp.nan), found)
-
-    return lax.custom_linear_solve(
-        lambda x: project(product(project(x))), load, inverse, symmetric=True
-    )

@@ -6,10 +6,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from diffbiot.fem.confined import Confined, solve
+from diffbiot.fem.confined import Confined
 from diffbiot.macro.medium import Medium, Outcome, first_failure
 from diffbiot.macro.model import Model, checked_solid
 from diffbiot.macro.state import Snapshot
+from diffbiot.solvers.implicit import solve
 from diffbiot.solvers.krylov import conjugate_gradients
 from diffbiot.solvers.sparse import Vectors
 

@@ -21,13 +21,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from diffbiot.fem.confined import Confined, solve
+from diffbiot.fem.confined import Confined
 from diffbiot.homogenize.voigt import to_voigt
 from diffbiot.macro.forms import Forms
 from diffbiot.macro.medium import Medium, Outcome, first_failure
 from diffbiot.macro.model import Model, checked_solid
 from diffbiot.macro.schedule import Schedule
 from diffbiot.macro.state import Snapshot
+from diffbiot.solvers.implicit import solve
 from diffbiot.solvers.krylov import dot, minres
 from diffbiot.solvers.sparse import Vectors, add_at, take
 

@@ -1,0 +1,47 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from diffbiot.solvers.implicit import solve
+from diffbiot.solvers.krylov import Stopping, conjugate_gradients
+
+RNG = np.random.default_rng(0)
+ROOT, LOAD = RNG.normal(size=(6, 6)), RNG.normal(size=(6, 1, 1))
+
+
+class Plain(eqx.Module):
+    matrix: jax.Array
+
+    def multiply(self, vector):
+        return jnp.tensordot(self.matrix, vector, 1)
+
+    def precondition(self, vector):
+        return vector
+
+    def divide_by_diagonal(self, vector):
+        return vector
+
+
+def matrix(shift):
+    return ROOT @ ROOT.T + (1 + shift**2) * np.eye(6)
+
+
+def total(shift, limit=100):
+    system, stopping = Plain(matrix(shift)), Stopping(jnp.array(1e-12), jnp.array(limit))
+    load = jnp.sin(shift) * LOAD
+    return solve(conjugate_gradients, system, system.multiply, lambda x: x, load, stopping).sum()
+
+
+@pytest.mark.parametrize("derive", [jax.grad, jax.jacfwd, jax.hessian])
+def test_derivatives_are_those_of_a_dense_solve(derive):
+    expected = derive(lambda s: jnp.linalg.solve(matrix(s), jnp.sin(s) * LOAD[:, 0]).sum())(0.7)
+    np.testing.assert_allclose(jax.jit(derive(total))(0.7), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("derive", [jax.grad, jax.jacfwd, jax.hessian])
+def test_a_solve_that_fails_for_a_derivative_alone_raises(derive):
+    assert total(0.0, limit=2) == 0  # there is no load, so the value needs no iteration
+    with pytest.raises(Exception, match="for a derivative did not converge"):
+        jax.block_until_ready(jax.jit(derive(lambda shift: total(shift, limit=2)))(0.0))
