@@ -153,3 +153,15 @@ def test_a_batch_of_forward_derivatives():
     values, slopes = jax.vmap(lambda k: jax.jvp(flux, (k,), (1.0,)))(np.array([1e-15, 2.0]))
     np.testing.assert_allclose(values, [2e-10 / 3, 4e5 / 3])
     np.testing.assert_allclose(slopes, 2e5 / 3)
+
+
+@pytest.mark.slow
+def test_multigrid_resolves_layers_a_million_times_tighter(monkeypatch):
+    monkeypatch.setattr("diffbiot.solvers.hierarchy.DIRECT_WORK", 0)
+    monkeypatch.setattr("diffbiot.solvers.hierarchy.DENSE_LIMIT", 200)
+    part = db.Part.box(
+        (1, 1, 3), (6, 6, 6), regions=lambda c: c[:, 2].astype(int), patches=ENDS, viscosity=1e-3
+    )
+    across = np.array([1e-12, 1e-18, 1e-13])
+    layers = {i: material(permeability=np.diag([100 * k, k, k])) for i, k in enumerate(across)}
+    np.testing.assert_allclose(part.steady(layers).flux["zmax"], 2e8 / np.sum(1 / across), 1e-6)
