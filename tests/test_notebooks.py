@@ -37,6 +37,7 @@ CLAIMS = {
         assert abs(result.flux / state.flux["outlet"] - 1) < 0.005
         assert result.compliance < result.uniform_compliance < state.compliance
         assert result.solid_pieces == 1 and result.fluid_connected
+        assert "under three cells" in result.warnings[-1]
     """,
     "scaffold": """
         bulk, shear, porosity = 400e6 / 1.2, 400e6 / 2.6, 0.7

@@ -13,6 +13,12 @@ SAMPLES = Path(__file__).parents[1] / "io" / "samples"
 CASE = SAMPLES / "part_case_version_1.toml"
 
 
+def test_a_coupling_in_per_cent_is_pointed_out(tmp_path):
+    (tmp_path / "case.toml").write_text(CASE.read_text().replace("coupling = 1.0", "coupling = 95"))
+    with pytest.warns(UserWarning, match="between 0 and about 1"):
+        read_part_case(tmp_path / "case.toml")
+
+
 def test_a_steady_run_and_then_a_transient_in_its_place(cli):
     cli("simulate --out out", CASE)
     record = json.loads(Path("out/result.json").read_text())

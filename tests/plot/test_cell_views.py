@@ -153,4 +153,4 @@ def test_bad_options_are_named(duct, options):
 @pytest.mark.parametrize("name", plot.__all__)
 def test_the_wrong_kind_of_argument_is_named(name):
     with pytest.raises(db.InputError, match=f"plot.{name} needs a .*, not a str"):
-        getattr(plot, name)("cell.vtu")
+        getattr(plot, name)(*["cell.vtu"] * (2 if name == "part" else 1))

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from grids import grid
 
 import diffbiot as db
 from diffbiot.io.twoscale import run
@@ -45,6 +46,25 @@ def test_a_short_run_meets_the_flux_and_says_that_it_is_short(serial):
     assert serial.outcome == "max_evaluations"
     assert sum("ran out of evaluations" in warning for warning in serial.warnings) == 3
     assert "gain from grading is not known" in str(serial)
+
+
+def test_a_third_drain_can_be_turned_round_and_a_misfit_is_pointed_out(
+    plate, tiny_homogenizer, tiny_box
+):
+    patches = plate.patches | {"tap": db.Patch(y=0, x=(1, 2), pressure=0.83)}
+    part = db.Part.box((4, 2, 1), (4, 2, 1), patches=patches, cell_size=0.9)
+    first = float(part.steady(tiny_homogenizer(tiny_box.cell)).flux["tap"])
+    options = SHORT | {"outlet": "tap", "flux": -first, "max_evaluations": 8}
+    result = db.optimize_part(part, tiny_homogenizer, tiny_box, **options)
+    assert float(part.steady(result.coefficients).flux["tap"]) == pytest.approx(-first, rel=0.002)
+    assert "measures 3.6 × 1.8 × 0.9, not 4 × 2 × 1" in result.warnings[-1]
+
+
+def test_closed_pores_are_refused(plate):
+    cell = db.make_cell(*grid(np.pad([[[2]]], 1, constant_values=1)), fluid=[2])
+    homogenize = db.Homogenizer(cell, db.isotropic(1.0, 0.3), order=1)
+    with pytest.raises(db.InputError, match="pores do not connect"):
+        db.optimize_part(plate, homogenize, db.SplineBox(cell), **SHORT)
 
 
 def test_a_part_that_swells_against_its_load_is_pointed_out(plate, tiny_homogenizer, tiny_box):

@@ -55,6 +55,8 @@ def test_each_element_samples_the_design_at_its_cell():
     blocks, centres = blocks_of((2, 2, 1)), centres_of((6, 4, 2))
     weights, of_element = blocks.graded(centres, np.ones(len(centres)), (6, 4, 2))
     np.testing.assert_allclose(weights[of_element], blocks.weights(centres).toarray(), atol=1e-9)
+    assert blocks.fewest_samples(centres, (6, 4, 2)) == 2
+    assert blocks.fewest_samples(centres_of((40, 40, 1)), (6, 400, 2)) == 3
     assert len(weights) == 4 * 4  # the layers are alike, and so are the outer two columns
 
 
@@ -154,6 +156,12 @@ def test_cells_larger_than_the_part_are_refused(plate, tiny_box):
     blocks = Blocks.of(plate.points, plate.centres, (1, 1, 1))
     with pytest.raises(db.InputError, match="No cell fits"):
         Tiling(tiny_box, blocks, 1000.0, lambda points: plate.locate(points) >= 0)
+
+
+def test_a_box_that_cannot_move_is_refused(plate, tiny_homogenizer, tiny_cross):
+    box, goal = db.SplineBox(tiny_cross, 1, 1), Goal(outlet="outlet", subdomains=(2, 1, 1))
+    with pytest.raises(db.InputError, match="more segments"):
+        Plan(plate, tiny_homogenizer, box, goal)
 
 
 def test_cells_that_rotate_cannot_join(plate, tiny_homogenizer, tiny_cross):

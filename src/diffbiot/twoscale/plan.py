@@ -39,15 +39,6 @@ class Goal:
         if self.flux is not None and not known_value(self.flux, "flux"):
             raise InputError("The flux must not be zero: a pore can narrow, but it cannot close.")
 
-    def target(self, initial: float) -> float:
-        target = self.flux_ratio * initial if self.flux is None else float(self.flux)
-        if target * initial <= 0:
-            raise InputError(
-                f"At first {initial:.4g} flows out through {self.outlet!r}, and no shape can turn "
-                f"that into {target:.4g}. Outflow is positive: check the sign, and the pressures."
-            )
-        return target
-
 
 class Plan:
     """The subdomains, the designs that each may have, and what each stage homogenizes."""
@@ -69,11 +60,24 @@ class Plan:
         if blocks and goal.join:
             self.tiling = Tiling(box, blocks, part.cell_size, lambda at: part.locate(at) >= 0)
             self.samplings.append(blocks.graded(part.centres, part.volumes, self.tiling.counts))
-            self.limits = (False, tiling_variables(box))
+            self.limits = (False, held := tiling_variables(box))
+            if held.all():
+                raise InputError("This box cannot move a cell that joins. Give it more segments.")
         self.region = Region(box, *self.limits)
         self.grading = None
         if self.tiling and self.tiling.tiles is not None:
             self.grading = Grading(self.tiling, self.region.barrier, self.shares)
+
+    def target(self, initial: float) -> float:
+        goal, patches = self.goal, self.part.patches.values()
+        target = goal.flux_ratio * initial if goal.flux is None else float(goal.flux)
+        openings = sum(patch.pressure is not None or patch.flux is not None for patch in patches)
+        if not target or (target * initial <= 0 and openings < 3):
+            raise InputError(
+                f"At first {initial:.4g} flows out through {goal.outlet!r}, and no shape can turn "
+                f"that into {target:.4g}. Outflow is positive: check the sign, and the pressures."
+            )
+        return target
 
 
 def check_outlet(part: Part, outlet: str) -> None:

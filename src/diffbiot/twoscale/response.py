@@ -38,6 +38,12 @@ class Responder:
         """Here a failure is an error, as there is no way back."""
         (cell,) = self._cells(0, designs[None])
         one_or_raise(np.asarray(cell.status), FAILURES)  # pyright: ignore[reportArgumentType]
+        permeability = unpack(cell.coefficients).permeability
+        if permeability is not None and not np.any(permeability):
+            raise InputError(
+                "The cell's pores do not connect, and no change of shape joins them. Start from a "
+                "cell that lets fluid through; 'diffbiot inspect' shows which way it is open."
+            )
         response = self._response(0, designs, [cell])
         flux, slopes = response.values[1], response.slopes[1] @ self._plan.region.whitening
         fluxes = self._solved(0, response.coefficients).state.flux.values()

@@ -99,7 +99,7 @@ class PartResult(Displayed):
 
     @property
     def uniform_compliance(self) -> float | None:
-        """Of the best single cell everywhere. None if no single cell met the flux."""
+        """Of the best single cell that was found. None if none met the flux."""
         uniform = self.stages[1]
         is_known = self._meets_flux(uniform) and uniform.outcome != "interrupted"
         return uniform.compliance if is_known else None
@@ -147,7 +147,7 @@ class PartResult(Displayed):
                 else "The single cell did not converge, so the gain from grading is not known."
             )
         if not last.verified:
-            words.append("The design was not checked on a finer mesh.")
+            words.append("The design was not checked on a finer mesh of the cells.")
         if self.solid_pieces == 1 and self.fluid_connected:
             words.append("The structure's solid is one piece, and its pores reach the outlet.")
         return "\n".join(words)

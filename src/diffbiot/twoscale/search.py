@@ -51,13 +51,14 @@ class Search:
         start = np.zeros((1, region.box.size))
         self.initial = self.responder.first(start)
         self.initial_on_finer_mesh, flux = np.full(2, np.nan), self.initial.values[1]
-        self.target, gap = plan.goal.target(flux), 1.0
+        self.target, gap = plan.target(flux), 1.0
         if plan.goal.verify:
             self.initial_on_finer_mesh = self.responder.on_finer_mesh(0, start)
-            gap = float(self.initial_on_finer_mesh[1] / flux)
-            self.target = plan.goal.target(gap * flux)
+            self.target = plan.target(fine := self.initial_on_finer_mesh[1])
+            # A flux that all but cancels at the start says nothing of the meshes.
+            gap = float(fine / flux) if abs(fine - flux) < abs(flux) / 2 else 1.0
         # On this scale, nearly a logarithm's, a flux that goes with a radius⁴ is nearly linear.
-        self._knee = 0.1 * min(abs(self.target), abs(flux))
+        self._knee = 0.1 * np.clip(abs(flux), abs(self.target) / 10, abs(self.target))
         self._sizes = np.ones(2)
         slopes = self._scaled(self.initial, 1.0).slopes[:, 0]
         self._sizes = np.linalg.norm(slopes @ region.whitening, axis=1)

@@ -87,8 +87,7 @@ class Blocks:
 
     def graded(self, centres: Points, volumes: np.ndarray, cells: Any) -> Sampling:
         """A sample for each of the structure's `cells` or, if they are many, for a few together."""
-        counts = np.where(self.counts > 1, np.minimum(cells, _SAMPLES_PER_BLOCK * self.counts), 1)
-        places = _places(centres, self.corner, self.extent, counts)
+        counts, places = self._samples(centres, cells)
         for axis, own, wanted, across in zip("xyz", places, self.counts, cells, strict=True):
             if wanted > 1 and len(np.unique(own)) < 2 * wanted:
                 lack, cure = f"the part is {across} cell(s) long", "a smaller cell_size"
@@ -103,6 +102,16 @@ class Blocks:
         weights = self.weights(sums / np.bincount(groups, volumes)[:, None]).toarray()
         _, first, same = np.unique(weights.round(9), return_index=True, return_inverse=True, axis=0)
         return Sampling(weights[first], same.ravel()[groups])
+
+    def fewest_samples(self, centres: Points, cells: Any) -> float:
+        """To a subdomain, along an axis that is graded."""
+        found = [len(np.unique(own)) for own in self._samples(centres, cells)[1]]
+        return float(np.min(found / self.counts, where=self.counts > 1, initial=np.inf))
+
+    def _samples(self, centres: Points, cells: Any) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """How many there may be along each axis, and the one that each element falls in."""
+        counts = np.where(self.counts > 1, np.minimum(cells, _SAMPLES_PER_BLOCK * self.counts), 1)
+        return counts, _places(centres, self.corner, self.extent, counts)
 
 
 def check_count(subdomains: int) -> None:

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from diffbiot.twoscale.plan import Plan
 from diffbiot.twoscale.result import OUTCOMES, STAGES, PartEvaluation, PartResult, Stage
 from diffbiot.twoscale.search import Search, State
 from diffbiot.twoscale.soundness import examine
 from diffbiot.twoscale.structure import MOST_ELEMENTS
 
 _AGREEMENT = 0.01
+_STEEP = 10.0
 
 
 def summarize(search: Search, state: State, *, is_interrupted: bool = False) -> PartResult:
@@ -47,7 +49,11 @@ def summarize(search: Search, state: State, *, is_interrupted: bool = False) -> 
         ),
         warnings=("Interrupted: the result is the design so far, which may miss the flux.",),
     )
-    return result if is_interrupted else replace(result, warnings=tuple(_caveats(search, result)))
+    return (
+        result
+        if is_interrupted
+        else replace(result, warnings=(*_caveats(result), *_of_structure(plan, result)))
+    )
 
 
 def _stage(name: str, outcome: str | None, multiplier: float | None, values: np.ndarray) -> Stage:
@@ -57,11 +63,12 @@ def _stage(name: str, outcome: str | None, multiplier: float | None, values: np.
     return Stage(name, outcome, compliance, flux, multiplier, verified, *coarse)
 
 
-def _caveats(search: Search, result: PartResult) -> Iterator[str]:
+def _caveats(result: PartResult) -> Iterator[str]:
     for stage in result.stages[1:]:
         if not result._meets_flux(stage):
             cure = f"Ask for a flux nearer the initial one, {result.stages[0].flux:.4g}"
-            cure = "Allow more evaluations" if stage.outcome == "max_evaluations" else cure
+            if stage.outcome == "max_evaluations":
+                cure = "Allow more evaluations" + " in a new run" * (stage != result.stages[-1])
             yield (
                 f"The {stage.name} design misses the flux: it passes {stage.flux:.4g}, not "
                 f"{result.target_flux:.4g}. {cure}, or change the cell's size."
@@ -84,6 +91,18 @@ def _caveats(search: Search, result: PartResult) -> Iterator[str]:
                 f"A finer mesh of the cells changes the {name} by {100 * (fine / coarse - 1):+.1f} "
                 "%. The figures are the finer mesh's; start from a finer cell if you need better."
             )
+
+
+def _of_structure(plan: Plan, result: PartResult) -> Iterator[str]:
+    if not (tiling := plan.tiling):
+        return
+    permeabilities = np.einsum("eii->e", np.asarray(result.coefficients.permeability))
+    contrast = permeabilities.max() / permeabilities.min()
+    if contrast > _STEEP and tiling.blocks.fewest_samples(plan.part.centres, tiling.counts) < 3:
+        yield (
+            f"The permeability varies {contrast:.0f}-fold, and a subdomain is under three cells "
+            "or elements long, so the flux may be several per cent off. Use more of them."
+        )
     if result.solid_pieces not in (None, 1):
         yield f"The structure's solid is in {result.solid_pieces} pieces, not one."
     if result.fluid_connected is False:
@@ -91,15 +110,21 @@ def _caveats(search: Search, result: PartResult) -> Iterator[str]:
             "In the structure, no pore joins the outlet to some other patch with a pressure. "
             "Use smaller cells, or patches that cover the end of a pore."
         )
-    if (tiling := search.plan.tiling) and tiling.tiles is None and search.plan.goal.export:
+    if tiling.tiles is None and plan.goal.export:
         yield (
             f"The structure is not built: it would have {tiling.element_count:,} elements, and "
             f"the limit is {MOST_ELEMENTS:,}."
         )
-    elif tiling and tiling.tiles is not None:
-        filled = len(tiling.tiles) * tiling.periods.prod() / search.plan.part.volumes.sum()
-        if abs(filled - 1) > _AGREEMENT:
+    elif tiling.tiles is not None:
+        filled = len(tiling.tiles) * tiling.periods.prod() / plan.part.volumes.sum()
+        sides, wanted = tiling.counts * tiling.periods, tiling.blocks.extent
+        if np.abs(np.r_[filled, sides / wanted] - 1).max() > _AGREEMENT:
             yield (
-                f"Whole cells do not fit the part: the structure has {100 * filled:.0f} % of its "
-                "volume. The figures are the part's. Choose a cell size that divides its sides."
+                f"Whole cells do not fit the part: the structure measures {_sides(sides)}, not "
+                f"{_sides(wanted)}, and has {100 * filled:.0f} % of its volume. The figures are "
+                "the part's. Choose a cell size that divides its sides."
             )
+
+
+def _sides(lengths: np.ndarray) -> str:
+    return " × ".join(f"{length:.4g}" for length in lengths)

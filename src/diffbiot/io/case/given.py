@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from diffbiot.errors import InputError
+from diffbiot.errors import InputError, warn
 from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.voigt import from_voigt
 from diffbiot.io.case import values
@@ -45,6 +45,12 @@ def _tensor(value: Any) -> np.ndarray:
     return matrix
 
 
+def _coupling(value: Any) -> np.ndarray:
+    if np.abs(tensor := _tensor(value)).max() > 2:
+        warn(f"The coupling is {value}, but Biot's coefficient lies between 0 and about 1.")
+    return tensor
+
+
 def _permeability(value: Any) -> np.ndarray:
     least, _, greatest = np.linalg.eigvalsh(tensor := _tensor(value))
     if least < -1e-9 * greatest:
@@ -54,7 +60,7 @@ def _permeability(value: Any) -> np.ndarray:
 
 _READERS: dict[str, values.Reader] = {
     **dict.fromkeys(_ELASTIC, values.unchanged),
-    "coupling": _tensor,
+    "coupling": _coupling,
     "storage": values.not_negative,
     "biot_modulus": values.positive,
     "permeability": _permeability,
