@@ -86,3 +86,7 @@ def test_a_singular_stiffness_raises_in_a_compiled_gradient():
 def test_axes_must_be_a_frame(axes):
     with pytest.raises(db.InputError, match="perpendicular"):
         isotropic_biot().engineering_constants(axes=axes)
+    if not isinstance(axes, str):
+        compiled = jax.jit(lambda axes: isotropic_biot().engineering_constants(axes=axes))
+        with pytest.raises(Exception, match="perpendicular"):
+            jax.block_until_ready(compiled(np.array(axes, dtype=float)))

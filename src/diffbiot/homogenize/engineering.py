@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from diffbiot.display import Block, Displayed, Table, holds_numbers, number
 from diffbiot.errors import InputError
 from diffbiot.homogenize.readout import ranges
+from diffbiot.solvers.guard import one_or_raise
 
 _PLANES = np.array([[1, 0, 0], [2, 2, 1]])
 _ROWS = {
@@ -78,22 +79,16 @@ def constants(compliance: Float[Array, "3 3 3 3"], axes: Array) -> EngineeringCo
 def unit_axes(axes: ArrayLike | None) -> Float[Array | np.ndarray, "3 3"]:
     if axes is None:
         return np.eye(3)
-    refusal = InputError("axes must be three perpendicular directions, one in each row.")
+    message = "axes must be three perpendicular directions, one in each row."
     try:
         rows = jnp.asarray(axes, dtype=float)
     except (TypeError, ValueError):
-        raise refusal from None
+        raise InputError(message) from None
     if rows.shape != (3, 3):
-        raise refusal
+        raise InputError(message)
     rows = rows / jnp.linalg.norm(rows, axis=1, keepdims=True)
-    # Directions typed to three digits pass. Traced ones cannot be refused, so they give NaN.
-    is_frame = (jnp.abs(rows @ rows.T - np.eye(3)) < 2e-3).all()
-    try:
-        if not is_frame:
-            raise refusal
-    except jax.errors.TracerBoolConversionError:
-        return rows * jnp.where(is_frame, 1, jnp.nan)
-    return rows
+    is_frame = (jnp.abs(rows @ rows.T - np.eye(3)) < 2e-3).all()  # if typed to three digits, too
+    return rows * one_or_raise((~is_frame).astype(int), {1: (InputError, message)})
 
 
 def dyad(first: Any, second: Any) -> Any:
