@@ -2,6 +2,7 @@ import jax
 import pytest
 
 import diffbiot as db
+from diffbiot.solvers.compiled import make_room
 
 jax.config.update("jax_enable_x64", True)
 
@@ -10,6 +11,12 @@ def pytest_configure(config):
     """Share compiled code between test processes; compiling is most of the suite's time."""
     jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".jax_cache"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Between files, and so not in the middle of a test that counts compilations."""
+    make_room(share=0.3)
 
 
 @pytest.fixture(scope="session")

@@ -34,6 +34,7 @@ from diffbiot.homogenize.materials import Material, Solid, by_region, solid_regi
 from diffbiot.homogenize.pores import find_channels
 from diffbiot.homogenize.status import FAILURES
 from diffbiot.homogenize.voigt import from_voigt
+from diffbiot.solvers.compiled import make_room
 from diffbiot.solvers.guard import one_or_nan, one_or_raise
 from diffbiot.solvers.krylov import Stopping
 
@@ -81,6 +82,7 @@ class Homogenizer(eqx.Module):
         limit = np.int32(as_count(max_iterations, "max_iterations"))
         topology = self._topology = topology_of(cell)
         check_fits(topology, order)
+        make_room()
         self._materials = by_region(solid, topology)
         self._compressibility = as_compressibility(fluid_compressibility)
         self._stopping = Stopping(as_tolerance(tolerance), jnp.asarray(limit))

@@ -23,6 +23,7 @@ from diffbiot.macro.schedule import checked_times, schedule
 from diffbiot.macro.state import State, by_patch
 from diffbiot.macro.steady import solve_steady
 from diffbiot.macro.transient import solve_transient
+from diffbiot.solvers.compiled import make_room
 from diffbiot.solvers.guard import one_or_raise
 
 
@@ -76,6 +77,7 @@ class Part:
         max_iterations: int = 5000,
     ) -> None:
         require_double_precision()
+        make_room()
         self._mesh = mesh = PartMesh(points, elements, regions, groups or {})
         self._selections = select_all(mesh, patches)
         self.points, self.elements, self.regions = mesh.points, mesh.elements, mesh.regions
