@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from diffbiot.macro.part import Part
     from diffbiot.twoscale.result import PartResult
 
-_CHECKPOINT = "checkpoint.npz"
 _EXTRAS = ("structure.png", "convergence.png", "fields.vtu")
 
 
@@ -44,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_request(arguments.workers, arguments.scheduler)
     case = read_twoscale_case(arguments.case, arguments.max_evaluations)
     budget, folder = case.plan.goal.max_evaluations, Path(arguments.out).expanduser()
-    out = RunFolder(folder, "twoscale", (*PART_FILES, *_EXTRAS), _CHECKPOINT)
+    out = RunFolder(folder, "twoscale", (*PART_FILES, *_EXTRAS), deliver.CHECKPOINT)
     with out.claimed(case.body._files, resume=arguments.resume, overwrite=arguments.overwrite):
         resume = out.start(
             case.fingerprints, case.body.text, arguments.words, resume=arguments.resume
@@ -52,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
         result = deliver.finished(out, budget) if resume else None
         if result is None:
             with workers.pool(arguments) as pool:
-                result = carry_out(case.plan, pool, folder / _CHECKPOINT, progress=True)
+                result = carry_out(case.plan, pool, folder / deliver.CHECKPOINT, progress=True)
             if result.outcome == "interrupted":
                 console.say("Add --resume to continue.")
                 return console.INTERRUPTED

@@ -33,6 +33,14 @@ class Topology:
         for array in (self.elements, self.regions, self.originals, self.shifts):
             array.flags.writeable = False
 
+    @staticmethod
+    def unpaired(
+        count: int, elements: np.ndarray, regions: np.ndarray, fluid: tuple[int, ...] = ()
+    ) -> "Topology":
+        """Of a mesh of `count` points that is not periodic."""
+        shifts = np.zeros((count, 3), dtype=np.int64)
+        return Topology(elements, regions, fluid, np.arange(count), shifts)
+
     @property
     def element(self) -> Element:
         return ELEMENT_OF_SIZE[self.elements.shape[1]]

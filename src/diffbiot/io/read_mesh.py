@@ -1,11 +1,10 @@
 """Reading a cell from a mesh file."""
 
-import warnings
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from diffbiot.errors import DiffbiotWarning, InputError, MeshError
+from diffbiot.errors import InputError, MeshError, warn
 from diffbiot.fem.precision import require_double_precision
 from diffbiot.geometry.arguments import RegionKeys, as_keys
 from diffbiot.geometry.cell import Cell, topology_of
@@ -60,11 +59,9 @@ def read_cell(
         raise type(error)(f"{path}: {error}") from error.__cause__
     has_spare_nodes = len(cell.points) < len(mesh.points)
     if not mesh.has_counts and has_spare_nodes and has_voids(topology_of(cell)):
-        warnings.warn(
+        warn(
             f"{path} has voids, and nodes that no element uses. That is right if its fluid "
-            "elements were removed, but the file may also have been cut short.",
-            DiffbiotWarning,
-            stacklevel=2,
+            "elements were removed, but the file may also have been cut short."
         )
     return cell
 

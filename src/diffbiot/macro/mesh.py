@@ -62,8 +62,7 @@ class PartMesh:
         self.points, self.elements, self.volumes = points, elements, np.abs(volumes)
         self.groups = {str(name): _renumbered(name, rows, numbers) for name, rows in groups.items()}
 
-        alone = np.arange(len(points)), np.zeros(points.shape, dtype=np.int64)
-        self._topology = topology = Topology(elements, self.regions, (), *alone)
+        self._topology = topology = Topology.unpaired(len(points), elements, self.regions)
         self.element = element = topology.element
         every_face = np.ones((len(elements), len(element.faces)), dtype=bool)
         self.surface = Faces(*np.nonzero(unshared_faces(points, topology, every_face)))

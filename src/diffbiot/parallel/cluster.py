@@ -8,7 +8,6 @@ import re
 import secrets
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from typing import Any, NamedTuple
 import dask.config
 from distributed import Client, Future, fire_and_forget
 
-from diffbiot.errors import DiffbiotWarning, InputError, SolverError
+from diffbiot.errors import InputError, SolverError, warn
 
 CONNECT_SECONDS = 10.0
 PATIENCE_SECONDS = 60.0
@@ -48,11 +47,9 @@ class Cluster:
                 )
             if waited > min(2, PATIENCE_SECONDS / 4) and not has_warned:
                 has_warned = True
-                warnings.warn(
+                warn(
                     f"The scheduler at {self._address} has no workers. Waiting up to "
-                    f"{PATIENCE_SECONDS:g} s for one.",
-                    DiffbiotWarning,
-                    stacklevel=2,
+                    f"{PATIENCE_SECONDS:g} s for one."
                 )
             time.sleep(0.1)
         return alive

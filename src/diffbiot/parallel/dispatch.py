@@ -12,7 +12,7 @@ from typing import Any
 import cloudpickle
 from distributed import KilledWorker
 
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import InputError, warn
 from diffbiot.parallel import remote
 from diffbiot.parallel.cluster import Cluster, Task
 from diffbiot.parallel.crew import Crew, Key, WorkerLost
@@ -125,8 +125,7 @@ class ClusterCrew(Crew):
             content = task.value.result(timeout=0)
         except (TimeoutError, CancelledError, KilledWorker, OSError):
             self._equipped.discard(worker)
-            message = f"The worker at {worker} has gone. Its jobs are being run again."
-            warnings.warn(message, DiffbiotWarning, stacklevel=4)
+            warn(f"The worker at {worker} has gone. Its jobs are being run again.")
             raise WorkerLost from None
         except ImportError as error:
             raise InputError(

@@ -42,9 +42,9 @@ class Structure:
 
 def as_cell(structure: Structure) -> Cell:
     """With no periodic pairs, so that what finds surfaces and pieces in a cell serves here too."""
-    count = len(structure.points)
-    unpaired = (np.arange(count), np.zeros((count, 3), dtype=int))
-    topology = Topology(structure.elements, structure.regions, structure.fluid, *unpaired)
+    topology = Topology.unpaired(
+        len(structure.points), structure.elements, structure.regions, structure.fluid
+    )
     return Cell(structure.points, np.diag(np.ptp(structure.points, axis=0)), topology)  # pyright: ignore[reportArgumentType]
 
 
