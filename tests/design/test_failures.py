@@ -8,7 +8,8 @@ import optax
 import pytest
 
 import diffbiot as db
-from diffbiot.design.evaluator import CellEvaluator, FinerHomogenizer
+from diffbiot.design.evaluator import CellEvaluator
+from diffbiot.design.finer import FinerHomogenizer
 from diffbiot.design.twoscale import evaluator, method
 from diffbiot.run.pool import Workers
 

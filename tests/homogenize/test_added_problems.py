@@ -11,7 +11,7 @@ from diffbiot.fem.elements import HEXAHEDRON, TETRA10
 from diffbiot.geometry.cell import topology_of
 from diffbiot.homogenize import limits
 from diffbiot.homogenize.coefficients import from_record, table_text, to_record
-from diffbiot.homogenize.homogenizer import needed_by
+from diffbiot.homogenize.needs import needed_by
 from diffbiot.verify.motions import advanced, random_motion
 
 pytestmark = pytest.mark.filterwarnings("ignore::diffbiot.DiffbiotWarning")

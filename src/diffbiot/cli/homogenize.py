@@ -37,7 +37,8 @@ def run(arguments: argparse.Namespace) -> int:
     from diffbiot.homogenize import coefficients
     from diffbiot.homogenize.diffusion import Diffusion, can_diffuse
     from diffbiot.homogenize.fields import solved, write_fields
-    from diffbiot.homogenize.homogenizer import check_refined_fits, on_finer_mesh, solve_with_fields
+    from diffbiot.homogenize.homogenizer import check_refined_fits, on_finer_mesh
+    from diffbiot.homogenize.needs import solve_with_fields
     from diffbiot.homogenize.status import FAILURES
     from diffbiot.solvers.guard import one_or_raise
 

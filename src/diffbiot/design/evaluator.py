@@ -1,7 +1,7 @@
 """From a design to a cell's coefficients and a problem's functions, with their gradients."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from diffbiot import checks
 from diffbiot.design.driver import EvaluatedDesign
+from diffbiot.design.finer import FinerHomogenizer
 from diffbiot.design.problem import Problem, Shapes, function_rows, function_values, target_rows
 from diffbiot.design.qp import Vector
 from diffbiot.design.result import FieldResult
@@ -18,11 +19,10 @@ from diffbiot.design.space import DesignSpace
 from diffbiot.design.targets import Targets
 from diffbiot.errors import InputError, SolverError
 from diffbiot.geometry.cell import Cell
-from diffbiot.geometry.refine import refine
 from diffbiot.homogenize.biot import Biot, named
-from diffbiot.homogenize.core import Solution
 from diffbiot.homogenize.formulas.linearized import formula_linearized
-from diffbiot.homogenize.homogenizer import Homogenizer, check_refined_fits, needed_by, rebuilt_for
+from diffbiot.homogenize.homogenizer import Homogenizer
+from diffbiot.homogenize.needs import needed_by
 from diffbiot.homogenize.status import Status, error_of
 from diffbiot.homogenize.voigt import from_voigt, to_voigt
 
@@ -187,7 +187,7 @@ class CellEvaluator:
         solved = self._solved(space, design, warm_start, optimality)
         return self._evaluated(space, design, solved), solved.state
 
-    def on_finer_mesh(self, finer: "FinerHomogenizer", cell: Cell) -> Measured:
+    def on_finer_mesh(self, finer: FinerHomogenizer, cell: Cell) -> Measured:
         # Functions of the points refer to the coarse mesh, which has the same shape.
         return self.measured(finer(cell), cell)
 
@@ -272,25 +272,3 @@ def unsolved_warning(*results: Biot) -> Iterator[str]:
             f"The design does not depend on the {' or the '.join(names)}, whose solve failed. "
             "The result has NaN in their place."
         )
-
-
-class FinerHomogenizer:
-    """Solves shapes of `reference` with every edge halved. The set-up waits for the first call."""
-
-    def __init__(self, homogenize: Homogenizer, reference: Cell) -> None:
-        check_refined_fits(homogenize)
-        self._coarse, self._reference = homogenize, reference
-
-    @cached_property
-    def _homogenize(self) -> Homogenizer:
-        return rebuilt_for(self._coarse, refine(self._reference))
-
-    def __call__(self, cell: Cell) -> Biot:
-        return jax.block_until_ready(self._homogenize(refine(cell, like=self._reference)))
-
-    def solve(self, cell: Cell, tolerance: float) -> tuple[Homogenizer, Cell, Solution]:
-        """The finer mesh's Homogenizer, its shape and its solution. A failure is raised."""
-        refined = refine(cell, like=self._reference)
-        solution = self._homogenize.solve(refined, tolerance=tolerance)
-        check_status(solution.status)
-        return self._homogenize, refined, solution

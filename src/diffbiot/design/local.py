@@ -18,7 +18,6 @@ from jaxtyping import Array, Float
 
 from diffbiot.design.evaluator import (
     CellEvaluator,
-    FinerHomogenizer,
     Linearized,
     Measured,
     Packed,
@@ -27,6 +26,7 @@ from diffbiot.design.evaluator import (
     pack,
     unpack,
 )
+from diffbiot.design.finer import FinerHomogenizer
 from diffbiot.design.problem import Problem, called, function_values, named_functions
 from diffbiot.design.qp import Vector
 from diffbiot.design.result import FieldResult
@@ -35,9 +35,10 @@ from diffbiot.errors import DiffbiotWarning, InputError
 from diffbiot.geometry.cell import Cell, DesignCell, topology_of
 from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.core import CellState
-from diffbiot.homogenize.homogenizer import Homogenizer, lent, needed_with_fields, solved_problems
+from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.homogenize.local_fields import Fields
 from diffbiot.homogenize.measures import Field
+from diffbiot.homogenize.needs import lent, needed_with_fields, solved_problems
 from diffbiot.homogenize.quantities import in_words
 from diffbiot.homogenize.stationary import Settings, equilibrium
 

@@ -15,12 +15,12 @@ from diffbiot.design.corrections import Corrections, Findings, exact_values
 from diffbiot.design.driver import EvaluatedDesign, Failure, Options, Search, State, attempt, drive
 from diffbiot.design.evaluator import (
     SOLVES,
-    FinerHomogenizer,
     Measured,
     completed,
     unsolved_warning,
 )
 from diffbiot.design.feasible_set import FeasibleSet
+from diffbiot.design.finer import FinerHomogenizer
 from diffbiot.design.lagrangian import AugmentedLagrangian, projected
 from diffbiot.design.local import evaluator_for
 from diffbiot.design.merit import Scaling

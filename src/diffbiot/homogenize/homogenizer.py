@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -26,7 +26,7 @@ from diffbiot.geometry.topology import Topology
 from diffbiot.geometry.validation import MeshChecks
 from diffbiot.homogenize.added import as_problems, check_coefficients, check_replacements
 from diffbiot.homogenize.batch import map_in_chunks
-from diffbiot.homogenize.biot import Biot, from_named
+from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.core import Inputs, Setup, Solution, evaluate, evaluate_with_fields
 from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.flow import Flow
@@ -154,7 +154,7 @@ class Homogenizer(eqx.Module):
         """
         inputs = self._inputs(cell, solid, fluid_compressibility, problems, may_call_back=True)
         solution = evaluate(self._setup, inputs, self.cold_start(), self._stopping, True)
-        return _scaled(solution.biot, one_or_raise(solution.status, FAILURES))
+        return scaled(solution.biot, one_or_raise(solution.status, FAILURES))
 
     def solve(
         self,
@@ -178,7 +178,7 @@ class Homogenizer(eqx.Module):
         """
         inputs = self._inputs(cell, solid, fluid_compressibility, problems)
         solution = evaluate(self._setup, inputs, *self._start(state, tolerance), False)
-        return replace(solution, biot=_scaled(solution.biot, one_or_nan(solution.status)))
+        return replace(solution, biot=scaled(solution.biot, one_or_nan(solution.status)))
 
     def fields(self, cell: Cell, solid: Solid | None = None) -> Fields:
         """The stress in the solid and the flow in the pores, ready for any load.
@@ -197,7 +197,7 @@ class Homogenizer(eqx.Module):
         """
         inputs, smooth = self._inputs(cell, solid, may_call_back=True), wants_smooth(cell)
         given = cell._fields if isinstance(cell, DesignCell) and solid is None else None
-        if given is not None and given._owner is not None and given._owner == _identity(self):
+        if given is not None and given._owner is not None and given._owner == identity_of(self):
             return replace(given, _smooth=given._smooth or smooth)
         if isinstance(cell, DesignCell):
             warn(
@@ -205,7 +205,7 @@ class Homogenizer(eqx.Module):
                 "cost a solve of their own, and are not checked on the finer mesh."
             )
 
-        cell, solved = _plain(cell), {}
+        cell, solved = plain_cell(cell), {}
         inputs = Inputs(cell, inputs.problems[:2])
         # One at a time, so that `jit` drops a problem whose fields nothing reads.
         for problem in inputs.problems:
@@ -247,7 +247,7 @@ class Homogenizer(eqx.Module):
         if on_failure == "flag":
             return solution
         factor = jnp.prod(one_or_raise(solution.status, FAILURES))
-        return eqx.tree_at(lambda s: s.biot, solution, _scaled(solution.biot, factor))
+        return eqx.tree_at(lambda s: s.biot, solution, scaled(solution.biot, factor))
 
     def cold_start(self) -> Any:
         """The `state` to begin a loop or a `lax.scan` with."""
@@ -374,37 +374,7 @@ def on_finer_mesh(homogenize: Homogenizer, cell: Cell, biot: Biot) -> MeshCheck:
     return MeshCheck(biot, rebuilt_for(homogenize, finer, tolerance=_VERIFY_TOLERANCE)(finer))
 
 
-def solve_with_fields(
-    homogenize: Homogenizer, cell: Cell, *, state: Any = None, tolerance: ArrayLike | None = None
-) -> tuple[Solution, Fields]:
-    """`Homogenizer.solve`, and the local fields from the same solve. They are NaN if it fails.
-
-    In reverse mode the coefficients cost no further solve. A local measure costs one, if it is
-    pulled back alone: a problem whose cotangent is zero takes no iteration.
-    """
-    inputs, (state, stopping) = homogenize._inputs(cell), homogenize._start(state, tolerance)
-    inputs = inputs._replace(cell=_plain(cell))
-    solution, vectors = evaluate_with_fields(homogenize._setup, inputs, state, stopping, False)
-    factor = one_or_nan(solution.status)
-    solved = solved_problems(homogenize, inputs.cell, solution.biot, vectors, factor)
-    solution = replace(solution, biot=_scaled(solution.biot, factor))
-    return solution, Fields(inputs.cell, solved, stopping.tolerance)
-
-
-def lent(fields: Fields, owner: Homogenizer, *, smooth: bool, log: list | None = None) -> Fields:
-    """Fields for a `DesignCell`, which `owner.fields` then returns without solving.
-
-    Args:
-        fields: From the owner, or from a copy that is reduced, or rebuilt for the finer mesh.
-        owner: The Homogenizer that a problem's functions call. JAX must not be tracing it.
-        smooth: Whether peaks take their smooth form.
-        log: A list to which every `Field` that is asked for is added.
-    """
-    record = None if log is None else log.append
-    return replace(fields, _owner=_identity(owner), _smooth=smooth, _raises=False, _record=record)
-
-
-def _identity(homogenize: Homogenizer) -> str | None:
+def identity_of(homogenize: Homogenizer) -> str | None:
     """Equal for Homogenizers that give the same local fields. None if JAX traces the materials."""
     elasticity = homogenize._elasticity
     if checks.is_traced(elasticity.materials):
@@ -415,93 +385,9 @@ def _identity(homogenize: Homogenizer) -> str | None:
     return digest.hexdigest()
 
 
-def _plain(cell: Cell) -> Cell:
+def plain_cell(cell: Cell) -> Cell:
     """Without what an optimizer attached, which would be compiled into the solve."""
     return Cell(cell.points, cell.lattice, topology_of(cell))
-
-
-def solved_problems(
-    homogenize: Homogenizer, cell: Cell, biot: Biot, state: Any, factor: Any
-) -> dict[str, Solved]:
-    """Elasticity and flow, as `Fields` takes them. The factor is NaN if their solve failed."""
-    setup = homogenize._setup
-    problems = [p for p in homogenize._problems[:2] if p.name not in setup.skipped]
-    return {p.name: Solved.of(p, setup, cell, biot, state, factor) for p in problems}
-
-
-def needed_by(homogenize: Homogenizer, function: Callable[[Biot], Any]) -> Homogenizer:
-    """One that solves only the problems on which the function's result depends.
-
-    If that cannot be told, as when the function raises, every problem stays.
-    """
-    return _needed(homogenize, lambda biot, _: function(biot), {})[0]
-
-
-def needed_with_fields(
-    homogenize: Homogenizer, cell: Cell, function: Callable[[Biot, Fields], Any]
-) -> tuple[Homogenizer, tuple[str, ...]]:
-    """`needed_by` for a function of local fields too, and the problems whose fields it reads."""
-    cell = _plain(cell)
-
-    def with_fields(biot: Biot, solved: dict[str, Solved]) -> Any:
-        fields = Fields(cell, solved, homogenize._stopping.tolerance)
-        return function(biot, lent(fields, homogenize, smooth=True))
-
-    def unsolved(shapes: dict[str, Any]) -> dict[str, Solved]:
-        return solved_problems(
-            homogenize, cell, from_named(shapes), homogenize.cold_start(), jnp.ones(())
-        )
-
-    return _needed(homogenize, with_fields, jax.eval_shape(unsolved, _shapes(homogenize)))
-
-
-def _shapes(homogenize: Homogenizer) -> dict[str, Any]:
-    shapes = {"porosity": jax.ShapeDtypeStruct((), float)}
-    for problem in homogenize._problems:
-        shapes |= coefficient_shapes(problem)
-    return shapes
-
-
-def _needed(
-    homogenize: Homogenizer, function: Callable[[Biot, Any], Any], solved: dict[str, Solved]
-) -> tuple[Homogenizer, tuple[str, ...]]:
-    shapes = _shapes(homogenize)
-
-    def trace(*shapes: dict[str, Any]) -> Any:
-        return jax.make_jaxpr(lambda named, rest: function(from_named(named), rest))(*shapes).jaxpr
-
-    try:
-        used = jax.tree.structure((shapes, solved)).unflatten(_used_inputs(trace(shapes, solved)))
-        names, read = ([name for name in some if any(jax.tree.leaves(some[name]))] for some in used)
-        names += [n for p in homogenize._problems if p.name in read for n in coefficient_shapes(p)]
-        restricted = homogenize.only(*names)
-        skipped = restricted._setup.skipped
-        for problem in restricted._problems:
-            if problem.name in skipped:
-                shapes |= dict.fromkeys(coefficient_shapes(problem))
-        # It may read a coefficient or a field, and then discard it.
-        trace(shapes, {name: each for name, each in solved.items() if name not in skipped})
-    except Exception:  # The function's first real call raises this again, for its caller to word.
-        return homogenize, tuple(solved)
-    return restricted, tuple(read)
-
-
-def _used_inputs(jaxpr: Any, wanted: Sequence[bool] | None = None) -> list[bool]:
-    """Whether each input of a traced function reaches a wanted output."""
-    wanted = wanted or [True] * len(jaxpr.outvars)
-    live = {id(out) for out, is_wanted in zip(jaxpr.outvars, wanted, strict=True) if is_wanted}
-    for step in reversed(jaxpr.eqns):
-        outputs = [id(out) in live for out in step.outvars]
-        if not any(outputs):
-            continue
-        is_call = step.primitive.name == "jit"
-        inputs = (
-            _used_inputs(step.params["jaxpr"].jaxpr, outputs)
-            if is_call
-            else [True] * len(step.invars)
-        )
-        live |= {id(var) for var, is_used in zip(step.invars, inputs, strict=True) if is_used}
-    return [id(var) in live for var in jaxpr.invars]
 
 
 def _by_region(solid: Solid, topology: Topology) -> dict[int, Any]:
@@ -549,5 +435,5 @@ def _without_state(homogenize: Homogenizer, cell: Cell) -> Solution:
 
 
 @jax.jit
-def _scaled(biot: Biot, factor: ArrayLike) -> Biot:
+def scaled(biot: Biot, factor: ArrayLike) -> Biot:
     return jax.tree.map(lambda coefficient: coefficient * factor, biot)

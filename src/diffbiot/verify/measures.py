@@ -13,8 +13,9 @@ from diffbiot.errors import DiffbiotError, InputError
 from diffbiot.geometry.cell import Cell
 from diffbiot.geometry.sizes import NAMES, sizes
 from diffbiot.homogenize.biot import Biot
-from diffbiot.homogenize.homogenizer import Homogenizer, solve_with_fields
+from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.homogenize.measures import Field
+from diffbiot.homogenize.needs import solve_with_fields
 from diffbiot.verify.motions import advanced
 from diffbiot.verify.taylor import random_generator
 

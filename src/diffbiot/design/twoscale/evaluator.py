@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float
 
 from diffbiot.design.driver import EvaluatedDesign, Failure, PoolError, attempt
 from diffbiot.design.evaluator import (
-    FinerHomogenizer,
     check_status,
     completed,
     linearize,
@@ -20,6 +19,7 @@ from diffbiot.design.evaluator import (
     unpack,
 )
 from diffbiot.design.feasible_set import FeasibleSet
+from diffbiot.design.finer import FinerHomogenizer
 from diffbiot.design.qp import Vector
 from diffbiot.design.space import DesignSpace
 from diffbiot.design.twoscale.method import LocalStep, local_step
