@@ -20,6 +20,7 @@ from .geometry.make import make_cell as make_cell
 from .geometry.refine import refine_cell as refine_cell
 from .geometry.sizes import sizes as sizes
 from .geometry.spline_box import SplineBox as SplineBox
+from .geometry.voxels import Voxels as Voxels
 from .homogenize.biot import Biot as Biot
 from .homogenize.diffusion import Diffusion as Diffusion
 from .homogenize.fields import cell_fields as cell_fields

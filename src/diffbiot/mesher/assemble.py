@@ -14,6 +14,7 @@ from diffbiot.geometry.cell import Cell
 from diffbiot.geometry.connectivity import components
 from diffbiot.geometry.elements import element_volumes
 from diffbiot.geometry.make import make_cell
+from diffbiot.geometry.voxels import FLUID, SOLID
 from diffbiot.mesher.curving import Nodes
 from diffbiot.mesher.mesh import (
     EDGES,
@@ -25,7 +26,6 @@ from diffbiot.mesher.mesh import (
     volumes,
 )
 
-SOLID, FLUID = 1, 2
 _REFLECTED = [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]
 
 _DEEPEST = 0.04

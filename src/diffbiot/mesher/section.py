@@ -5,7 +5,8 @@ from jaxtyping import Bool, Float
 
 from diffbiot.fem.elements import TETRA10
 from diffbiot.geometry.cell import Cell
-from diffbiot.mesher.assemble import FLUID, SOLID, labelled_cell, weld
+from diffbiot.geometry.voxels import FLUID, SOLID
+from diffbiot.mesher.assemble import labelled_cell, weld
 from diffbiot.mesher.curving import Nodes
 from diffbiot.mesher.fitting import octant_grid
 from diffbiot.mesher.mesh import WorkingMesh, cell_face, fitted_mesh, plane_surface

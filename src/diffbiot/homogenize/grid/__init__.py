@@ -1,0 +1,1 @@
+"""The solver for images, which builds no mesh."""
