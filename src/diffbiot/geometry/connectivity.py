@@ -135,10 +135,18 @@ def parts(topology: Topology, mask: Bool[np.ndarray, " element"]) -> Parts:
 
     labels = np.full(len(mask), -1)
     used, labels[mask] = np.unique(part_of_piece[pieces[mask]], return_inverse=True)
+    return Parts(labels, part_directions(crossings, part_of_piece, used))
+
+
+def part_directions(
+    crossings: Int[np.ndarray, "crossing 5"], part_of_piece: np.ndarray, wanted: np.ndarray
+) -> tuple[Int[np.ndarray, "rank 3"], ...]:
+    """`Parts.directions` of the wanted parts, from rows of two pieces and the jump between them."""
     loops = defaultdict(set)
     for piece, loop in zip(crossings[:, 0], _loops(crossings).tolist(), strict=True):
         loops[part_of_piece[piece]].add(tuple(loop))
-    return Parts(labels, tuple(lattice_basis(list(loops.get(part, ()))) for part in used))
+    closed = lattice_basis([])
+    return tuple(lattice_basis(list(loops[part])) if part in loops else closed for part in wanted)
 
 
 def components(count: int, first: np.ndarray, second: np.ndarray) -> Int[np.ndarray, " count"]:
