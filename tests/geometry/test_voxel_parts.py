@@ -34,3 +34,11 @@ def test_a_diagonal_channel_spans_two_axes_and_an_empty_mask_none():
     assert found.directions[0].tolist() == [[1, 1, 0]]
     assert spans(found).tolist() == [[True, True, False]]
     assert spans(voxel_parts(np.zeros_like(mask), [True, False, False])).shape == (0, 3)
+
+
+def test_voxels_that_share_a_corner_are_joined_only_if_asked():
+    mask = np.zeros((4, 4, 4), dtype=bool)
+    mask[range(4), range(3, -1, -1), range(4)] = True
+    assert voxel_parts(mask, [False] * 3).count == 4
+    (directions,) = voxel_parts(mask, [False] * 3, diagonal=True).directions
+    assert directions.tolist() == [[1, -1, 1]]

@@ -1,4 +1,4 @@
-"""The parts that voxels form through shared faces, in an image that is periodic or mirrored."""
+"""The parts that voxels form, in an image that is periodic or mirrored."""
 
 from collections.abc import Sequence
 
@@ -12,21 +12,25 @@ from diffbiot.geometry.topology import number_rows
 _AXES = np.eye(3, dtype=np.int8)
 
 
-def voxel_parts(mask: Bool[np.ndarray, "x y z"], mirror: Sequence[bool]) -> Parts:
+def voxel_parts(
+    mask: Bool[np.ndarray, "x y z"], mirror: Sequence[bool], diagonal: bool = False
+) -> Parts:
     """The parts of the masked voxels. The labels have the image's shape.
 
     A part and its mirror images count as one. Along a mirrored axis, a period is twice the image.
+    With `diagonal`, voxels that share only an edge or a corner are joined too.
     """
-    pieces = np.empty(mask.shape, dtype=np.int32)
-    count = int(ndimage.label(mask, output=pieces))  # pyright: ignore[reportArgumentType]
+    padded = np.pad(mask, [(0, not mirrored) for mirrored in mirror], mode="wrap")
+    pieces, count = ndimage.label(padded, np.ones((3, 3, 3)) if diagonal else None)  # pyright: ignore
     pieces -= 1
-    links, on_mirrors = across_faces(pieces, mirror)
+    links, on_mirrors = _across_faces(pieces, mirror)
     part_of_piece = links.components(count).astype(np.int32)
     whole = unfolded(links, count, on_mirrors)[0]
     in_whole = whole.components(count << sum(mirror))
     firsts = np.unique(part_of_piece, return_index=True)[1]
     directions = part_directions(np.column_stack(whole), in_whole, in_whole[firsts])
-    return Parts(np.append(part_of_piece, np.int32(-1))[pieces], directions)
+    labels = np.append(part_of_piece, np.int32(-1))[pieces[tuple(map(slice, mask.shape))]]
+    return Parts(labels, directions)
 
 
 def spans(parts: Parts) -> Bool[np.ndarray, "part 3"]:
@@ -34,10 +38,10 @@ def spans(parts: Parts) -> Bool[np.ndarray, "part 3"]:
     return np.array([rows.any(axis=0) for rows in parts.directions], dtype=bool).reshape(-1, 3)
 
 
-def across_faces(
+def _across_faces(
     pieces: Int[np.ndarray, "x y z"], mirror: Sequence[bool]
 ) -> tuple[Links, dict[tuple[int, int], np.ndarray]]:
-    """The links across periodic faces, and by axis and end the pieces that lie on a mirror."""
+    """The links from each padding layer to its original, and the pieces on each mirror."""
     rows, on_mirrors = [np.empty((0, 5), dtype=np.int64)], {}
     for axis in range(3):
         low, high = (pieces.take(end, axis).ravel() for end in (0, -1))
