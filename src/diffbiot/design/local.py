@@ -50,6 +50,21 @@ def evaluator_for(
     problem: Problem, homogenize: Homogenizer, reference: Cell, gradients: str
 ) -> CellEvaluator:
     """A `LocalEvaluator`, if the problem needs one."""
+    reduced, has_fields, is_local = _needs(problem, homogenize, reference)
+    if not is_local:
+        return CellEvaluator(problem, homogenize, reference, gradients)
+    return LocalEvaluator(problem, homogenize, reference, gradients, reduced, has_fields)
+
+
+def reads_fields(problem: Problem, homogenize: Homogenizer, reference: Cell) -> bool:
+    """Whether a function of the problem asks for a local field."""
+    return _needs(problem, homogenize, reference)[1]
+
+
+def _needs(
+    problem: Problem, homogenize: Homogenizer, reference: Cell
+) -> tuple[Homogenizer, bool, bool]:
+    """What must be solved, whether fields are read, and whether fields or sizes are."""
     asked, log = _Asked(), []
 
     def values(biot: Biot, fields: Fields) -> Any:
@@ -57,9 +72,7 @@ def evaluator_for(
         return function_values(problem, biot, _design_cell(reference, fields, asked))
 
     reduced, _ = needed_with_fields(homogenize, reference, values)
-    if not (log or asked.was_asked):
-        return CellEvaluator(problem, homogenize, reference, gradients)
-    return LocalEvaluator(problem, homogenize, reference, gradients, reduced, bool(log))
+    return reduced, bool(log), bool(log) or asked.was_asked
 
 
 class _Asked:

@@ -22,7 +22,7 @@ from diffbiot.design.evaluator import (
 from diffbiot.design.feasible_set import FeasibleSet
 from diffbiot.design.finer import FinerHomogenizer
 from diffbiot.design.lagrangian import AugmentedLagrangian, projected
-from diffbiot.design.local import evaluator_for
+from diffbiot.design.local import evaluator_for, reads_fields
 from diffbiot.design.merit import Scaling
 from diffbiot.design.problem import (
     PROMISED,
@@ -39,7 +39,7 @@ from diffbiot.files import PathLike
 from diffbiot.geometry.cell import Cell
 from diffbiot.geometry.spline_box import SplineBox
 from diffbiot.homogenize.biot import Biot
-from diffbiot.homogenize.homogenizer import Homogenizer
+from diffbiot.homogenize.homogenizer import Homogenizer, on_sector
 from diffbiot.run.checkpoint import Archive, Identity, Near, checkpoint_path, flatten
 from diffbiot.run.progress import Progress
 
@@ -131,8 +131,12 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
         gradients: str = "automatic",
     ) -> None:
         super().__init__(options)
-        self._problem, self._homogenize = problem, homogenize
         self._gradients = checks.choice("gradients", gradients, SOLVES)
+        # The formulas and the local fields are written for the whole cell.
+        mirrors = space.mirrors() if self._gradients == "automatic" else ()
+        if mirrors and not reads_fields(problem, homogenize, space.reference):
+            homogenize = on_sector(homogenize, space.reference, mirrors)
+        self._problem, self._homogenize = problem, homogenize
         self._spaces = [space]
         while start is None and (coarser := self._spaces[0].coarser()):
             self._spaces.insert(0, coarser)

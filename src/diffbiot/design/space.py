@@ -14,6 +14,7 @@ from diffbiot.design.qp import PerRow, Vector
 from diffbiot.errors import InputError
 from diffbiot.geometry import spline_box
 from diffbiot.geometry.cell import Cell
+from diffbiot.geometry.mirrors import Mirror, mesh_mirrors
 from diffbiot.geometry.spline_box import (
     SplineBox,
     design_slopes,
@@ -85,6 +86,10 @@ class DesignSpace(eqx.Module):
     def volume_warning(self) -> str | None:
         """What to tell a user who keeps the volume, if that defeats one of the space's options."""
         return None
+
+    def mirrors(self) -> tuple[Mirror, ...]:
+        """Those that the mesh has, and that every design keeps."""
+        return ()
 
     def coarser(self) -> "DesignSpace | None":
         """A smaller space to search first, whose designs `from_coarser` brings into this one."""
@@ -164,6 +169,10 @@ class SplineSpace(DesignSpace):
             'lattice="scale" acts as "fixed" while the cell keeps its volume. To let the cell grow '
             "or shrink, set keep_volume to false."
         )
+
+    def mirrors(self) -> tuple[Mirror, ...]:
+        group = net_of(self.box).group
+        return mesh_mirrors(self.box.cell, group) if group and not self.box.rotation else ()
 
     def coarser(self) -> "SplineSpace | None":
         """Half as many segments, as far down as three or two."""

@@ -6,6 +6,7 @@ are algebraic (`solvers/multigrid.py`).
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from diffbiot.fem.domain import Domain, QuadratureGeometry, ScatterIndices
 from diffbiot.fem.elements import Element
@@ -21,6 +22,7 @@ from diffbiot.fem.operators import Operator, Projectors, Subspace, block_inverse
 from diffbiot.fem.space import MatrixLayout, Numbering, interpolation
 from diffbiot.solvers import multigrid
 from diffbiot.solvers.banded import Band, BandedCholesky
+from diffbiot.solvers.masks import CorrectionByMask, Masked, uncoupled
 from diffbiot.solvers.multigrid import CoarseCorrection, DenseInverse, Level, VCycle
 from diffbiot.solvers.sparse import (
     BlockMatrix,
@@ -60,6 +62,7 @@ class Assembler(eqx.Module):
     levels: "_FrozenLevels | _RecomputedLevels | None"
     """The preconditioner of the last of `layouts`."""
     coarsening: "_LinearElements | None"
+    mask: Bool[Array, "node component case"] | None
 
     def __init__(
         self,
@@ -72,8 +75,11 @@ class Assembler(eqx.Module):
         element, linear = numbering.element, numbering.element.of_order(1)
         corners, vertices, spaces = numbering.nodes[:, : linear.size], numbering, [numbering]
         self.levels = self.coarsening = None
+        self.mask = jax.device_put(numbering.mask)
         if element.order == 2:
             vertices = Numbering.of(linear, corners, held=corners == numbering.count)
+            if numbering.mask is not None:
+                vertices = replace(vertices, mask=numbering.mask[_nodes_at(vertices, numbering)])
             if reference is None:
                 nodes = linear.values(element.nodes) @ positions[:, : linear.size]
                 self.levels = _RecomputedLevels.direct(numbering, nodes, components)
@@ -95,7 +101,7 @@ class Assembler(eqx.Module):
 
     def operator(self, assembled: Sequence[Blocks], subspace: Subspace | None = None) -> Operator:
         """The operator of the assembled matrices, on the fields of `subspace`; by default all."""
-        subspace = subspace or Subspace()
+        subspace = subspace or Subspace(mask=self.mask)
         free, coarsening, inverse = subspace.free, self.coarsening, None
         if self.levels:
             if coarsening and free is not None:
@@ -118,24 +124,35 @@ class _LinearElements(eqx.Module):
         matrix = interpolation(vertices, quadratic)
         self.restriction = BlockMatrix.from_scipy(matrix.T, (1, 1))
         self.prolongation = BlockMatrix.from_scipy(matrix, (1, 1))
-        nodes = np.zeros(vertices.count + 1, dtype=int)
-        nodes[vertices.nodes] = quadratic.nodes[:, : vertices.element.size]
-        self.nodes = as_indices(nodes[:-1])
+        self.nodes = as_indices(_nodes_at(vertices, quadratic))
+
+
+def _nodes_at(vertices: Numbering, quadratic: Numbering) -> Int[np.ndarray, " vertex"]:
+    nodes = np.zeros(vertices.count + 1, dtype=int)
+    nodes[vertices.nodes] = quadratic.nodes[:, : vertices.element.size]
+    return nodes[:-1]
 
 
 class _FrozenLevels(eqx.Module):
     """Multigrid whose finest level follows the matrix, and whose others are the reference's."""
 
-    coarse: CoarseCorrection | DenseInverse
+    coarse: CoarseCorrection | DenseInverse | CorrectionByMask
+    mask: Bool[Array, "node component case"] | None
     reference_diagonal: Float[Array, " node"]
     probe: Vectors
 
     def __init__(self, matrix: Any, vertices: Numbering, positions: np.ndarray, size: int) -> None:
-        if matrix.shape[0] <= multigrid.DENSE_LIMIT:
+        self.mask = jax.device_put(vertices.mask)
+        if vertices.mask is None and matrix.shape[0] <= multigrid.DENSE_LIMIT:
             self.coarse = multigrid.dense_inverse(matrix)
         else:
             places, near = _unwrap(vertices, positions)
-            self.coarse = multigrid.coarsen(matrix, rigid_motions(places, size), near)
+            levels = (matrix, rigid_motions(places, size), near)
+            self.coarse = (
+                multigrid.coarsen(*levels)
+                if vertices.mask is None
+                else CorrectionByMask(*levels, vertices.mask)
+            )
         self.reference_diagonal = jax.device_put(matrix.diagonal().reshape(-1, size).sum(axis=1))
         self.probe = jax.device_put(np.random.default_rng(0).normal(size=(vertices.count, size, 4)))
 
@@ -148,7 +165,11 @@ class _FrozenLevels(eqx.Module):
         gain = jnp.exp(-jnp.mean(jnp.log(stiffening)))
         if isinstance(self.coarse, DenseInverse):
             return DenseInverse(gain * self.coarse.inverse)
+        if self.mask is not None:
+            diagonal = uncoupled(diagonal, self.mask)
         smoother = multigrid.damped_jacobi(matrix, block_inverse(diagonal), self.probe)
+        if self.mask is not None:
+            return VCycle(matrix, Masked(smoother, self.mask), Masked(self.coarse, self.mask), gain)
         return VCycle(matrix, smoother, self.coarse, gain)
 
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from diffbiot.fem.domain import invert
 from diffbiot.fem.space import MatrixLayout, Numbering
@@ -40,20 +40,28 @@ class Subspace(eqx.Module):
     """Orthonormal fields along which held nodes may move together, as under a rigid plate."""
     pieces: Int[Array, " node"] | None = None
     """If given, the fields have zero mean on each of these connected pieces."""
-    piece_sizes: Float[Array, " piece"] | None = None
+    piece_sizes: Float[Array, "piece #component #case"] | None = None
+    """Infinite where the mask holds a piece, so that its mean is left alone."""
+    mask: Bool[Array, "node component case"] | None = None
+    """A `Numbering`'s mask."""
 
     @staticmethod
     def without_constants(numbering: Numbering) -> "Subspace":
         """For an operator whose null space is a constant on each connected piece."""
         pieces = numbering.pieces()
-        pieces, sizes = jax.device_put((pieces, np.bincount(pieces).astype(float)))
-        return Subspace(pieces=pieces, piece_sizes=sizes)
+        sizes, mask = np.bincount(pieces).astype(float)[:, None, None], numbering.mask
+        if mask is not None:
+            floats = np.ones((len(sizes), *mask.shape[1:]), dtype=bool)
+            np.logical_and.at(floats, pieces, mask)
+            sizes = np.where(floats, sizes, np.inf)
+        pieces, sizes, mask = jax.device_put((pieces, sizes, mask))
+        return Subspace(pieces=pieces, piece_sizes=sizes, mask=mask)
 
     def project(self, vectors: Vectors) -> Vectors:
         """The orthogonal projection on the subspace."""
         if self.pieces is not None and self.piece_sizes is not None:
             sums = jnp.zeros((len(self.piece_sizes), *vectors.shape[1:]))
-            means = add_at(sums, self.pieces, vectors) / self.piece_sizes[:, None, None]
+            means = add_at(sums, self.pieces, vectors) / self.piece_sizes
             vectors = vectors - take(means, self.pieces)
         return self.without_reactions(vectors)
 
@@ -62,6 +70,8 @@ class Subspace(eqx.Module):
         return _plus_along(self.free_part(forces), self.ties, forces)
 
     def free_part(self, vectors: Vectors) -> Vectors:
+        if self.mask is not None:
+            return jnp.where(self.mask, vectors, 0)
         return vectors if self.free is None else BlockDiagonal(self.free) @ vectors
 
 

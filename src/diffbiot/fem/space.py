@@ -23,6 +23,8 @@ class Numbering:
     element: Element
     nodes: Int[np.ndarray, "element node"]
     count: int
+    mask: Bool[np.ndarray, "node component case"] | None = None
+    """False where one load case holds a component at zero, as on a mirror plane."""
 
     @staticmethod
     def of(
@@ -67,6 +69,11 @@ class Space(eqx.Module):
     @property
     def target(self) -> ScatterIndices:
         return ScatterIndices(self.nodes, self.count)
+
+
+def in_lanes(mask: Bool[np.ndarray, "node component case"]) -> np.ndarray:
+    """With the idle cases that fill a vector register. They are held as the last case is."""
+    return np.pad(mask, [(0, 0), (0, 0), (0, -mask.shape[-1] % 4)], mode="edge")
 
 
 def with_held_row(field: Vectors) -> Vectors:

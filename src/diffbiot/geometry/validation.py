@@ -1,5 +1,7 @@
 """Whether a mesh is valid: in NumPy when it is made, and in JAX each time that it moves."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -113,8 +115,8 @@ class MeshChecks(eqx.Module):
     originals: Int[Array, " point"]
     shifts: Float[Array, "point 3"]
 
-    def __init__(self, topology: Topology) -> None:
-        self.domain = Domain(topology.element, topology.elements, degree=1)
+    def __init__(self, topology: Topology, chosen: Any = slice(None)) -> None:
+        self.domain = Domain(topology.element, topology.elements[chosen], degree=1)
         self.originals = jax.device_put(topology.originals.astype(np.int32))
         self.shifts = jax.device_put(topology.shifts.astype(float))
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffbiot.fem.domain import Domain
 from diffbiot.geometry.cell import Cell
+from diffbiot.geometry.mirrors import Mirror, energy_weights
 from diffbiot.geometry.validation import MeshChecks
 from diffbiot.homogenize.biot import Biot, from_named
 from diffbiot.homogenize.problem import CellProblem, case_count
@@ -39,12 +40,17 @@ class Setup(eqx.Module):
     """By the problem's name. One that has nothing to solve on this mesh is left out."""
     skipped: tuple[str, ...] = eqx.field(static=True, default=())
     """The problems whose coefficients are not wanted."""
+    mirrors: tuple[Mirror, ...] = eqx.field(static=True, default=())
+    """If there are any, all of the above cover only the sector between them. That serves the
+    shapes which keep those mirrors, and derivatives along motions which do."""
 
     def zeros(self) -> CellState:
         return {name: each.zeros() for name, each in self.discretizations.items()}
 
     def porosity(self, cell: Cell) -> Float[Array, ""]:
-        return 1 - self.solid.volume(cell.points) / cell.volume if self.solid else jnp.zeros(())
+        if self.solid is None:
+            return jnp.zeros(())
+        return 1 - 2 ** len(self.mirrors) * self.solid.volume(cell.points) / cell.volume
 
 
 class Inputs(NamedTuple):
@@ -128,6 +134,8 @@ def named_coefficients(
     named = {"porosity": porosity}
     for problem in problems:
         energy = energies.get(problem.name, jnp.zeros((case_count(problem),) * 2))
+        if setup.mirrors:
+            energy *= energy_weights(setup.mirrors, problem._is_odd)
         own = problem.coefficients(energy, porosity)
         named |= dict.fromkeys(own) if problem.name in setup.skipped else own
     return named

@@ -36,6 +36,7 @@ class Diffusion(CellProblem):
 
     loads = np.eye(3)
     """A unit gradient of concentration along each axis."""
+    _is_odd = np.eye(3, dtype=bool)
 
     def elements(self, cell: Cell) -> Bool[np.ndarray, " element"]:
         """The pores that run from cell to cell. Closed ones carry nothing."""

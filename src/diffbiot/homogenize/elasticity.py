@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from diffbiot.fem.space import Numbering
 from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.mirrors import Mirror, Sector
 from diffbiot.geometry.topology import number_nodes
 from diffbiot.homogenize.materials import Material
 from diffbiot.homogenize.problem import CellProblem, LagrangeDiscretization
@@ -37,6 +38,7 @@ class Elasticity(CellProblem):
     loads = np.dstack([*UNIT_STRAINS, np.zeros((3, 3))]), np.eye(7)[_PRESSURE]
     components = 3
     _failure = Status.ELASTICITY_NOT_CONVERGED
+    _is_odd = np.vstack([np.zeros((3, 3)), 1 - np.eye(3), np.zeros(3)]).astype(bool)  # the shears
 
     def material(self, region: int, is_fluid: bool) -> Float[Array, "3 3 3 3"]:
         matrix = self.materials[region].stiffness
@@ -61,11 +63,17 @@ class Elasticity(CellProblem):
     def _is_valid(self) -> Array:
         return jnp.isfinite(self.compressibility) & (self.compressibility >= 0)
 
-    def _discretize(self, cell: Cell) -> LagrangeDiscretization:
+    def _allows(self, mirror: Mirror) -> bool:
+        is_odd = self._is_odd[_STRAINS, mirror.axis]
+        matrices = (np.abs(material.stiffness) for material in self.materials.values())
+        return all(m[is_odd][:, ~is_odd].max() <= 1e-13 * m.diagonal().min() for m in matrices)
+
+    def _discretize(self, cell: Cell, sector: Sector) -> LagrangeDiscretization:
         topology = topology_of(cell)
         solid, element = ~topology.is_fluid, topology.element.of_order(self.order)
         numbering = Numbering.of(element, number_nodes(topology, element)[solid])
-        return LagrangeDiscretization(self, cell, solid, numbering)
+        numbering = sector.cut(numbering, solid, self._is_odd, self.components)
+        return LagrangeDiscretization(self, cell, solid & sector.elements, numbering)
 
     def _point_fields(self, fields: list[np.ndarray]) -> dict[str, np.ndarray]:
         """Under the strain e and the pore pressure p, the solid moves by the sum of e·y,

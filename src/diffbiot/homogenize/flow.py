@@ -28,6 +28,7 @@ from diffbiot.fem.forms import gradient_matrices, laplace_matrices, mass_matrice
 from diffbiot.fem.operators import Operator, SaddlePoint, Subspace
 from diffbiot.fem.space import MatrixLayout, Space, with_held_row
 from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.mirrors import Sector
 from diffbiot.geometry.topology import Topology
 from diffbiot.homogenize.pores import Channels, find_channels
 from diffbiot.homogenize.problem import CellProblem
@@ -59,6 +60,7 @@ class Flow(CellProblem):
     loads = np.eye(CASES)
     components = 3
     _failure = Status.FLOW_NOT_CONVERGED
+    _is_odd = np.eye(CASES, dtype=bool)
 
     @staticmethod
     def density(material: None, a: Sample, b: Sample) -> Float[Array, ""]:
@@ -70,10 +72,19 @@ class Flow(CellProblem):
     def coefficients(self, energy: Array, porosity: Array) -> dict[str, Any]:
         return {"permeability": None if self.has_voids else 0 - energy}
 
-    def _discretize(self, cell: Cell) -> "TaylorHood | None":
+    def _discretize(self, cell: Cell, sector: Sector) -> "TaylorHood | None":
         topology = topology_of(cell)
         channels = None if self.has_voids else find_channels(topology)
-        return channels and TaylorHood(topology, np.asarray(cell.points), channels)
+        if channels is None:
+            return None
+        flowing = channels.elements
+        channels = channels._replace(
+            elements=flowing & sector.elements,
+            velocity=sector.cut(channels.velocity, flowing, self._is_odd, 3),
+            pressure=sector.cut(channels.pressure, flowing, self._is_odd, 1),
+            is_throat=channels.is_throat[sector.elements[flowing]],
+        )
+        return TaylorHood(topology, np.asarray(cell.points), channels)
 
     def _point_fields(self, fields: list[np.ndarray]) -> dict[str, np.ndarray]:
         named = {}

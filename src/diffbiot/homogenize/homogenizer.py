@@ -21,6 +21,7 @@ from diffbiot.geometry.arguments import check_one_cell
 from diffbiot.geometry.cell import Cell, DesignCell, topology_of, wants_smooth
 from diffbiot.geometry.connectivity import has_voids
 from diffbiot.geometry.elements import element_volumes
+from diffbiot.geometry.mirrors import Mirror, Sector
 from diffbiot.geometry.refine import refine
 from diffbiot.geometry.topology import Topology
 from diffbiot.geometry.validation import MeshChecks
@@ -93,6 +94,7 @@ class Homogenizer(eqx.Module):
         problems: Sequence[CellProblem] = (),
         tolerance: float = 1e-8,
         max_iterations: int = 20_000,
+        _mirrors: tuple[Mirror, ...] = (),
     ) -> None:
         require_double_precision()
         check_one_cell(cell)
@@ -129,13 +131,16 @@ class Homogenizer(eqx.Module):
         drained = replace(self._elasticity, compressibility=np.zeros(()))  # γ may be a tracer.
         # The set-up's matrices are small, and BLAS threads would fight XLA's for the cores.
         with jax.core.eval_context(), threadpool_limits(1, "blas"):  # pyright: ignore[reportAttributeAccessIssue]
-            made = {p.name: p._discretize(cell) for p in (drained, self._flow, *self._added)}
+            sector, problems = Sector.of(cell, _mirrors), (drained, self._flow, *self._added)
+            made = {problem.name: problem._discretize(cell, sector) for problem in problems}
             degree = quadrature_degree(topology.element, topology.element.of_order(1))
-            domain = Domain(topology.element, topology.elements[~topology.is_fluid], degree)
+            solid_part = ~topology.is_fluid & sector.elements
+            domain = Domain(topology.element, topology.elements[solid_part], degree)
             self._setup = Setup(
-                MeshChecks(topology),
+                MeshChecks(topology, sector.elements),
                 domain if has_pores else None,
                 {name: each for name, each in made.items() if each is not None},
+                mirrors=_mirrors,
             )
 
     def __call__(
@@ -351,7 +356,11 @@ def check_refined_fits(homogenize: Homogenizer) -> None:
 
 
 def rebuilt_for(
-    homogenize: Homogenizer, cell: Cell, *, tolerance: float = _FINER_TOLERANCE
+    homogenize: Homogenizer,
+    cell: Cell,
+    *,
+    tolerance: float = _FINER_TOLERANCE,
+    mirrors: tuple[Mirror, ...] | None = None,
 ) -> Homogenizer:
     """With the same materials, order and problems, for another mesh of the same regions."""
     with warnings.catch_warnings(action="ignore", category=DiffbiotWarning):  # said already
@@ -363,9 +372,23 @@ def rebuilt_for(
             problems=homogenize._added,
             tolerance=tolerance,
             max_iterations=int(homogenize._stopping.max_iterations),
+            _mirrors=homogenize._setup.mirrors if mirrors is None else mirrors,
         )
     solved = [p for p in homogenize._problems if p.name not in homogenize._setup.skipped]
     return rebuilt.only(*(name for problem in solved for name in coefficient_shapes(problem)))
+
+
+def on_sector(homogenize: Homogenizer, cell: Cell, mirrors: tuple[Mirror, ...]) -> Homogenizer:
+    """One that solves only the sector between those of the cell's mirrors that its materials have.
+
+    It serves shapes that keep the mirrors, for coefficients and their first derivatives alone.
+    """
+    problems = homogenize._inputs(cell).problems
+    mirrors = tuple(m for m in mirrors if all(problem._allows(m) for problem in problems))
+    if not mirrors:
+        return homogenize
+    tolerance = float(homogenize._stopping.tolerance)
+    return rebuilt_for(homogenize, cell, tolerance=tolerance, mirrors=mirrors)
 
 
 def on_finer_mesh(homogenize: Homogenizer, cell: Cell, biot: Biot) -> MeshCheck:

@@ -17,6 +17,7 @@ from diffbiot.fem.forms import elasticity_matrices, uniform_flux_loads, without_
 from diffbiot.fem.operators import Operator, Subspace
 from diffbiot.fem.space import Numbering, Space
 from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.mirrors import Mirror, Sector
 from diffbiot.homogenize.pores import nodes_joined_by_faces
 from diffbiot.homogenize.stationary import Discretization, Sample
 from diffbiot.homogenize.status import Status
@@ -53,6 +54,8 @@ class CellProblem(eqx.Module):
     components: ClassVar[int] = 1
     """Of the unknown field: 1 for a scalar, or 3 for a vector."""
     _failure: ClassVar[Status] = Status.PROBLEM_NOT_CONVERGED
+    _is_odd: ClassVar[Bool[np.ndarray, "case 3"]] = np.zeros((0, 3), dtype=bool)
+    """Whether a mirror across each axis reverses each load. Only built-in problems say."""
 
     @property
     def name(self) -> str:
@@ -90,14 +93,19 @@ class CellProblem(eqx.Module):
         """A run-time check of what the materials do not cover."""
         return True
 
-    def _discretize(self, cell: Cell) -> Discretization | None:
-        """None if there is nothing to solve, so that the energy is zero."""
+    def _allows(self, mirror: Mirror) -> bool:
+        """Whether the problem is known to have this symmetry, if the cell has."""
+        return self._is_built_in
+
+    def _discretize(self, cell: Cell, sector: Sector) -> Discretization | None:
+        """On the sector's elements. None if there is nothing to solve, so that the energy is 0."""
         topology, chosen = topology_of(cell), chosen_elements(self, cell)
         if not chosen.any():
             return None
         element = topology.element.of_order(2)
         numbering = Numbering.of(element, nodes_joined_by_faces(topology, chosen, element))
-        return LagrangeDiscretization(self, cell, chosen, numbering)
+        numbering = sector.cut(numbering, chosen, self._is_odd, self.components)
+        return LagrangeDiscretization(self, cell, chosen & sector.elements, numbering)
 
     def _point_fields(self, fields: list[np.ndarray]) -> dict[str, np.ndarray]:
         """Names for the solutions, which are given as [point, component, case]."""

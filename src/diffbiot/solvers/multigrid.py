@@ -9,7 +9,7 @@ matrix that is unknown at set-up, or that changes by orders of magnitude from on
 next. The matrix must be definite.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -48,6 +48,10 @@ DIRECT_WORK = 1e9
 _STRONG = 0.02  # weaker couplings, as between a stiff and a soft solid, join no aggregate
 
 
+class LinearMap(Protocol):
+    def __matmul__(self, vectors: Vectors, /) -> Vectors: ...
+
+
 class DenseInverse(eqx.Module):
     """The inverse of the coarsest matrix."""
 
@@ -76,8 +80,8 @@ class VCycle(eqx.Module):
     """
 
     matrix: BlockMatrix
-    smoother: BlockDiagonal
-    correction: CoarseCorrection
+    smoother: LinearMap
+    correction: LinearMap
     gain: Float[Array, ""]
 
     def __matmul__(self, load: Vectors) -> Vectors:
