@@ -1,0 +1,270 @@
+"""Multigrid for a network: (A x)_i = g_i x_i + Σ_j c_ij (x_i − x_j), with c and g not negative.
+
+Viscous friction, Darcy's law and diffusion all take this form on a grid. The host chooses the
+aggregates once. Each coarse level is a network again, whose conductances c and grounds g are sums
+of the fine ones, so JAX computes it anew for any densities or boundary conditions.
+
+An aggregate never spans a link that is weak beside the nodes that it joins, such as a throat
+between two pores. A W-cycle with an enlarged correction makes up for the constant interpolation.
+"""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from diffbiot.geometry.connectivity import components
+from diffbiot.solvers.sparse import add_at, as_indices, take
+
+Values = Float[Array, " node"]
+
+_COARSEST = 300  # nodes of the level that is inverted
+_STRONG = 0.07  # the least share of a node's conductance by which it joins an aggregate
+_LEAST_COARSENING = 3.5  # A W-cycle visits each level twice as often as the one above.
+_DAMPING = 0.85  # Jacobi's step. The eigenvalues of D⁻¹A are at most 2.
+_GAIN = 1.7  # of the coarse correction. The cycle is positive definite below 2.
+_SPILL_COST = 4  # of a link outside the table, in links inside it
+
+
+class Links(eqx.Module):
+    """Each node's neighbours. A link's number is its place in the table, or else in the spill."""
+
+    table: Int[Array, "slot node"]
+    """An unused slot holds the node itself."""
+    spill: Int[Array, "2 link"]
+    """The two ends of the links that do not fit in the table."""
+
+    @property
+    def count(self) -> int:
+        return self.table.size + self.spill.shape[1]
+
+    def sum(self, conductances: Array, term: Any) -> Values:
+        """Σ_j c_ij term(i, j), where `term` gets functions that read a vector at either end."""
+        slots, nodes = self.table.shape
+        total = sum(
+            conductances[k * nodes : (k + 1) * nodes]
+            * term(lambda x: x, lambda x, k=k: take(x, self.table[k]))
+            for k in range(slots)
+        )
+        if not self.spill.size:
+            return total  # pyright: ignore[reportReturnType]
+        first, second = self.spill
+        spilled = term(lambda x: take(x, first), lambda x: take(x, second))
+        return add_at(total, first, conductances[self.table.size :] * spilled)  # pyright: ignore
+
+
+class Laplacian(eqx.Module):
+    """A network's matrix. A node with no conductance and no ground is held at zero."""
+
+    links: Links
+    conductances: Float[Array, " link"]
+    grounds: Values
+
+    def __matmul__(self, x: Values) -> Values:
+        # As a sum of differences it gives exactly zero for a constant.
+        return self.grounds * x + self.links.sum(self.conductances, lambda i, j: i(x) - j(x))
+
+    def diagonal(self) -> Values:
+        return self.grounds + self.links.sum(self.conductances, lambda i, j: 1)
+
+
+class Cycle(eqx.Module):
+    """A network's matrix with its multigrid cycle, as a system for a Krylov method."""
+
+    is_definite: ClassVar[bool] = True
+
+    matrix: Laplacian
+    jacobi: Values
+    aggregates: Int[Array, " node"]
+    below: "Cycle | Float[Array, 'coarse coarse']"
+
+    def project(self, x: Array) -> Array:
+        return x
+
+    def multiply(self, x: Array) -> Array:
+        return (self.matrix @ x.ravel()).reshape(x.shape)
+
+    def divide_by_diagonal(self, x: Array) -> Array:
+        return self.jacobi.reshape(x.shape) * x
+
+    def precondition(self, x: Array) -> Array:
+        return self._cycle(x.ravel().astype(self.jacobi.dtype)).astype(x.dtype).reshape(x.shape)
+
+    def _cycle(self, load: Values) -> Values:
+        step, below = _DAMPING * self.jacobi, self.below
+        x = step * load
+        count = len(below.jacobi if isinstance(below, Cycle) else below)
+        coarse = add_at(jnp.zeros(count, x.dtype), self.aggregates, load - self.matrix @ x)
+        coarse = below._twice(coarse) if isinstance(below, Cycle) else below @ coarse
+        x += jnp.where(step > 0, _GAIN * take(coarse.astype(x.dtype), self.aggregates), 0)
+        return x + step * (load - self.matrix @ x)
+
+    def _twice(self, load: Values) -> Values:
+        """Two cycles, as a loop so that each level is compiled once."""
+
+        def improve(count: Array, state: tuple[Values, Values]) -> tuple[Values, Values]:
+            x = state[0] + self._cycle(state[1])
+            return x, lax.cond(count == 0, lambda: load - self.matrix @ x, lambda: load)
+
+        return lax.fori_loop(0, 2, improve, (jnp.zeros_like(load), load))[0]
+
+
+class Network(eqx.Module):
+    """The links of a network, and the aggregates of all its coarser levels."""
+
+    links: Links
+    aggregates: Int[Array, " node"]
+    targets: Int[Array, " link"]
+    """The coarse link that each link is part of. One inside an aggregate points past the last."""
+    below: "Network | Links"
+
+    def cycle(self, conductances: Float[Array, "..."], grounds: Values) -> Cycle:
+        """The system with these values, in their precision.
+
+        `conductances` has the shape of the table of neighbours. It must be the same from both
+        ends of a link, and zero in unused slots. A part with no ground is singular, which is
+        harmless if its load sums to zero.
+        """
+        matrix, below = Laplacian(self.links, conductances.ravel(), grounds), self.below
+        links = below.links if isinstance(below, Network) else below
+        coarse = (
+            add_at(jnp.zeros(links.count, grounds.dtype), self.targets, matrix.conductances),
+            add_at(jnp.zeros(links.table.shape[1], grounds.dtype), self.aggregates, grounds),
+        )
+        solver = below.cycle(*coarse) if isinstance(below, Network) else _inverse(links, *coarse)
+        return Cycle(matrix, _reciprocal(matrix.diagonal()), self.aggregates, solver)
+
+
+def _reciprocal(x: Array) -> Array:
+    return jnp.where(x == 0, 0, 1 / x)
+
+
+def _inverse(links: Links, conductances: Array, grounds: Values) -> Float[Array, "node node"]:
+    """With a slight ground at every node, for the parts that have none."""
+    (slots, count), nodes = links.table.shape, jnp.arange(len(grounds))
+    ends = jnp.hstack([jnp.stack([jnp.tile(nodes, slots), links.table.ravel()]), links.spill])
+    between = jnp.zeros((count, count)).at[ends[0], ends[1]].add(conductances)
+    scale = jnp.sqrt(_reciprocal(grounds + between.sum(axis=1)))
+    scale = jnp.outer(scale, scale)
+    return scale * jnp.linalg.inv((1 + 1e-10) * jnp.eye(count) - scale * between)
+
+
+def plan_network(
+    neighbours: Int[np.ndarray, "slot node"],
+    strengths: Float[np.ndarray, "slot node"],
+    places: Int[np.ndarray, "3 node"],
+) -> Network:
+    """Choose the aggregates, on the host.
+
+    Args:
+        neighbours: Each link is listed from both its ends. An unused slot holds the node itself.
+        strengths: Typical conductances. They need only broadcast to the shape of `neighbours`.
+        places: The nodes' indices on the grid.
+    """
+    links = Links(as_indices(neighbours), as_indices(np.zeros((2, 0))))
+    first = np.tile(np.arange(neighbours.shape[1], dtype=np.int32), len(neighbours))
+    strengths = np.broadcast_to(strengths, neighbours.shape).astype(np.float32).ravel()
+    return _plan(links, first, neighbours.ravel(), strengths, places)
+
+
+def _plan(
+    links: Links, first: np.ndarray, second: np.ndarray, strengths: np.ndarray, places: np.ndarray
+) -> Network:
+    once = first < second
+    graph = _graph(strengths[once], first[once], second[once], places.shape[1])
+    aggregates, graph, places = _aggregate(graph, places)
+    graph = sp.csr_array(graph + graph.T)
+    graph.sort_indices()
+    table, spill, numbers = _lay_out(graph)
+    coarse = Links(as_indices(table), as_indices(spill))
+
+    first, second = aggregates[first], aggregates[second]
+    targets, between = np.full(len(first), coarse.count, dtype=np.int32), first != second
+    if between.any():
+        numbered = sp.csr_array((numbers, graph.indices, graph.indptr), graph.shape)
+        targets[between] = numbered[first[between], second[between]]
+    below = coarse
+    if places.shape[1] > _COARSEST:
+        first = np.append(np.tile(np.arange(table.shape[1]), len(table)), spill[0])
+        strengths = np.zeros(coarse.count, dtype=np.float32)
+        strengths[numbers] = graph.data
+        below = _plan(coarse, first, np.append(table, spill[1]), strengths, places)
+    return Network(links, as_indices(aggregates), jax.device_put(targets), below)
+
+
+def _lay_out(graph: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The table and the spill of a CSR graph, and the number of each of its entries there."""
+    count, lengths = graph.shape[0], np.diff(graph.indptr)
+    slots = max(1, int(np.quantile(lengths, 1 - 1 / _SPILL_COST)))
+    rows = np.repeat(np.arange(count), lengths)
+    ranks = np.arange(graph.nnz) - graph.indptr[rows]
+    fits = ranks < slots
+    table = np.tile(np.arange(count, dtype=np.int32), (slots, 1))
+    table[ranks[fits], rows[fits]] = graph.indices[fits]
+    numbers = np.where(fits, ranks * count + rows, table.size + np.cumsum(~fits) - 1)
+    return table, np.stack([rows[~fits], graph.indices[~fits]]), numbers.astype(np.int32)
+
+
+def _aggregate(graph: Any, places: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+    """Each node's aggregate, and the aggregates' links and places. `graph` has each link once.
+
+    Aggregates grow inside boxes of 2×2×2 places. While they are too many, the boxes double and
+    weaker links count as strong.
+    """
+    count = graph.shape[0]
+    weights = graph.sum(axis=0).astype(float) + graph.sum(axis=1)
+    labels, strong, places = np.arange(count, dtype=np.int32), _STRONG, places >> 1
+    boxes = places
+    while True:
+        keys = np.ravel_multi_index(tuple(boxes), tuple(boxes.max(axis=1) + 1))
+        inside = keys[graph.row] == keys[graph.col]
+        inner = _graph(graph.data[inside], graph.row[inside], graph.col[inside], len(keys))
+        merged = np.arange(len(keys), dtype=np.int32)
+        for _ in range(3 if boxes is places else 1):
+            joined = _join_strongest(inner, weights, strong)
+            inner, weights = _contracted(inner, joined), np.bincount(joined, weights)
+            merged = joined[merged]
+        labels, graph = merged[labels], _contracted(graph, merged)
+        members = np.empty(len(weights), dtype=np.int32)
+        members[merged] = np.arange(len(merged))
+        places, boxes = places[:, members], boxes[:, members] >> 1
+        if len(weights) <= max(count / _LEAST_COARSENING, _COARSEST):
+            return labels, graph, places
+        strong *= 0.7
+        weights[graph.sum(axis=0) + graph.sum(axis=1) == 0] = 0
+
+
+def _join_strongest(graph: Any, weights: np.ndarray, strong: float) -> np.ndarray:
+    """Labels after each node has joined its strongest neighbour, if that link is strong for it.
+
+    A small node between two large ones joins only one of them, so ties must be broken.
+    """
+    strengths = graph.data * np.random.default_rng(0).uniform(1, 1.001, graph.nnz)
+    best = strong * weights
+    np.maximum.at(best, graph.row, strengths)
+    np.maximum.at(best, graph.col, strengths)
+    chosen = (strengths == best[graph.row]) | (strengths == best[graph.col])
+    alone = np.flatnonzero(best == 0)  # These need no correction, and make one aggregate.
+    first, second = (
+        np.append(graph.row[chosen], alone[1:]),
+        np.append(graph.col[chosen], alone[:-1]),
+    )
+    return components(len(weights), first, second)
+
+
+def _contracted(graph: Any, labels: np.ndarray) -> Any:
+    """The graph of the labels, in which links in parallel add up."""
+    first, second = labels[graph.row], labels[graph.col]
+    kept = first != second
+    first, second = first[kept], second[kept]
+    ends = np.minimum(first, second), np.maximum(first, second)
+    return _graph(graph.data[kept], *ends, labels.max() + 1).tocsr().tocoo()
+
+
+def _graph(strengths: np.ndarray, first: np.ndarray, second: np.ndarray, count: int) -> Any:
+    return sp.coo_array((strengths, (first, second)), shape=(count, count))
