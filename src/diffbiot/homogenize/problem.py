@@ -226,7 +226,8 @@ class LagrangeDiscretization(Discretization):
 
         targets = [self.space.target, self.space.target, *self.assembler.targets]
         load, sizes, *matrices = self.domain.assemble(points, kernel, targets, self.region)
-        return self.assembler.operator(matrices, self.subspace), without_rounding(load, sizes)
+        load = without_rounding(self.subspace.free_part(load), sizes)
+        return self.assembler.operator(matrices, self.subspace), load
 
 
 def flux(kind: type[CellProblem], material: Array, sample: Sample) -> Float[Array, "component 3"]:
