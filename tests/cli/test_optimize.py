@@ -146,6 +146,7 @@ def after_checkpoints(monkeypatch, count, action):
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", replace_or_act)
+    monkeypatch.setattr("diffbiot.design.driver._SECONDS_BETWEEN_SAVES", 0)
 
 
 def assert_same_run(first, second):

@@ -12,7 +12,8 @@ its floor lets a channel narrow about fourteenfold, which cuts the flow 40,000 t
 a floor costs the square of the shortfall, and no design under a quarter of one is evaluated.
 """
 
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,12 +22,30 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffbiot.design.space import DesignSpace
+from diffbiot.fem.domain import determinant
+from diffbiot.fem.elements import Element
 from diffbiot.geometry.cell import topology_of
 from diffbiot.geometry.elements import jacobian_bounds
+from diffbiot.geometry.mirrors import Mirror, Sector
+from diffbiot.geometry.subdivision import jacobian_basis
+
+WATCHED_MARGIN = 0.1
+"""A margin under this is low."""
 
 _UPRIGHT_FLOOR = 0.05
 _EVEN_FLOOR = 0.15
 _ROWS_AT_ONCE = 64
+_SAMPLES_AT_ONCE = 24_000  # of the Jacobian; so many stay in the cache
+
+Rows = Int[np.ndarray, " row"]
+
+
+class Margins(NamedTuple):
+    """The low margins of one design. Most designs have few or none."""
+
+    rows: Rows
+    values: Float[np.ndarray, " row"]
+    points: Float[np.ndarray, "point 3"]
 
 
 class Barrier(eqx.Module):
@@ -35,31 +54,52 @@ class Barrier(eqx.Module):
     space: DesignSpace
     elements: Int[Array, "element node"]
     fractions: Float[Array, "point 3"]
-    mean_gradients: Float[Array, "element 3 node"]
+    inverses: Float[Array, "3 3 element"]
+    """Of the reference elements' Jacobians at their centres."""
     mean_jacobians: Float[Array, " element"]
     floors: Float[Array, "element bound"]
+    limits: Float[Array, " element"]
+    """An element that is more upright than this has no low margin of that kind."""
+    distinct: Int[Array, " distinct"]
+    """The elements that `margins` looks at. The others are their mirror images."""
 
-    def __init__(self, space: DesignSpace) -> None:
+    def __init__(self, space: DesignSpace, mirrors: tuple[Mirror, ...] = ()) -> None:
         cell = space.reference
         elements, lattice = cell.elements, np.asarray(cell.lattice)
         element = topology_of(cell).element
         fractions = np.asarray(cell.points) @ np.linalg.inv(lattice)
-        slopes = element.of_order(1).gradients(element.corners.mean(axis=0)[None])[0]
-        slopes = np.pad(slopes, [(0, 0), (0, element.size - len(element.corners))])
         bounds = jacobian_bounds(element, fractions[elements])
         means = bounds.mean(axis=1)
         health = bounds / means[:, None]
         # An element that starts out poor may lose half of what it has.
         floors = np.minimum(_UPRIGHT_FLOOR, np.minimum(health / 2, health - 1e-3))
+        limits = _watched(floors.max(axis=1))
         floors = np.pad(floors, [(0, 0), (0, 1)], constant_values=_EVEN_FLOOR)
-        gradients = np.linalg.solve(slopes @ fractions[elements], slopes[None])
+        inverses = np.linalg.inv(_centre_slopes(element) @ fractions[elements]).transpose(1, 2, 0)
         self.space = space
-        self.elements, self.fractions, self.mean_gradients, self.mean_jacobians, self.floors = (
-            jax.device_put((elements.astype(np.int32), fractions, gradients, means, floors))
-        )
+        self.distinct = jax.device_put(np.flatnonzero(Sector.of(cell, mirrors).elements))
+        (
+            self.elements,
+            self.fractions,
+            self.inverses,
+            self.mean_jacobians,
+            self.floors,
+            self.limits,
+        ) = jax.device_put((elements.astype(np.int32), fractions, inverses, means, floors, limits))
 
-    def margins(self, design: np.ndarray) -> Float[np.ndarray, " row"]:
-        return np.asarray(_all_margins(self, design)).ravel()
+    @np.errstate(divide="ignore", invalid="ignore")  # A collapsed element has NaN, which is low.
+    def margins(self, design: np.ndarray) -> Margins:
+        points = np.asarray(_moved(self, design))
+        suspects, count = self._suspects(points), self.floors.shape[1]
+        table = self._table(points, suspects).ravel()
+        low = np.flatnonzero(~(table >= WATCHED_MARGIN))
+        return Margins(suspects[low // count] * count + low % count, table[low], points)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def chosen(self, margins: Margins, rows: Rows) -> Float[np.ndarray, " row"]:
+        """Any of the margins, however high."""
+        elements, bounds = np.divmod(rows, self.floors.shape[1])
+        return self._table(margins.points, elements)[np.arange(len(rows)), bounds]
 
     def least_margins(self, fractions: Float[np.ndarray, "point 3"]) -> tuple[Any, Any]:
         """Each element's least margin and its row, with the cell's points anywhere."""
@@ -72,32 +112,89 @@ class Barrier(eqx.Module):
         parts = [_node_slopes(self, nodes[some], rows[some]) for some in batches]
         return np.concatenate([nodes[:0], *parts])[: len(rows)]
 
-    def slopes(
-        self, design: np.ndarray, rows: Int[np.ndarray, " row"]
-    ) -> Float[np.ndarray, "row variable"]:
+    def slopes(self, design: np.ndarray, rows: Rows) -> Float[np.ndarray, "row variable"]:
         """The gradients of some of the margins."""
+        if not len(rows):
+            return np.empty((0, len(design)))
         padded = np.pad(rows, (0, -len(rows) % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE)
-        parts = [_slopes(self, design, some) for some in padded]
-        return np.concatenate([np.empty((0, len(design))), *parts])[: len(rows)]
+        return np.concatenate([_slopes(self, design, some) for some in padded])[: len(rows)]
 
-    def _margins(self, nodes: Array, which: Array | slice) -> Float[Array, "element bound"]:
-        bounds = jacobian_bounds(topology_of(self.space.reference).element, nodes)
-        edges = self.mean_gradients[which] @ nodes  # row i is F e_i
-        faces = jnp.cross(jnp.roll(edges, -1, axis=1), jnp.roll(edges, -2, axis=1))
-        squares = jnp.sum(edges**2, axis=-1)
-        upright = bounds / (self.mean_jacobians[which] * jnp.sqrt(squares.prod(axis=-1)))[:, None]
-        even = jnp.sum(edges * faces, axis=(1, 2)) / jnp.sqrt(
-            squares.sum(axis=1) * jnp.sum(faces**2, axis=(1, 2))
+    def _table(self, points: np.ndarray, which: np.ndarray) -> Float[np.ndarray, "element bound"]:
+        if not len(which):
+            return np.empty((0, self.floors.shape[1]))
+        return self._margins(points[np.asarray(self.elements)[which]], which)
+
+    def _margins(self, nodes: Any, which: Any) -> Float[Any, "element bound"]:
+        """The nodes may be a NumPy or a JAX array."""
+        xp, element = nodes.__array_namespace__(), topology_of(self.space.reference).element
+        means, floors = xp.asarray(self.mean_jacobians)[which], xp.asarray(self.floors)[which]
+        inverses, bounds = xp.asarray(self.inverses)[..., which], jacobian_bounds(element, nodes)
+        lengths, even = _measures(
+            xp.einsum("ire,erj->ije", inverses, _centre_slopes(element) @ nodes)
         )
-        health = jnp.column_stack([upright, even])
-        floors = self.floors[which]
-        return (health - floors) / jnp.abs(floors).clip(min=1e-3)
+        health = xp.column_stack([bounds / (means * lengths)[:, None], even])
+        return (health - floors) / _scales(floors)
+
+    def _suspects(self, points: Float[np.ndarray, "point 3"]) -> Int[np.ndarray, " element"]:
+        """The elements that may have a low margin. The others are cleared by the coefficients of
+        the undivided element, which are fewer, and no higher than the least of the barrier's."""
+        slopes, fit = _screen(topology_of(self.space.reference).element)
+        which, coordinates = np.asarray(self.distinct), np.ascontiguousarray(points.T)
+        elements, means = np.asarray(self.elements)[which].T, np.asarray(self.mean_jacobians)[which]
+        least, centres = np.empty(len(which)), np.empty((3, 3, len(which)))
+        for start in range(0, len(which), step := _SAMPLES_AT_ONCE // len(fit)):
+            nodes = coordinates.take(elements[:, (some := slice(start, start + step))], axis=1)
+            # Single precision will do, since a margin is low well before it costs anything.
+            jacobians = slopes @ (nodes - nodes[:, :1]).astype(np.float32)
+            jacobians = jacobians.reshape(3, 3, len(fit) + 1, -1)  # by space, reference and place
+            least[some] = (fit @ determinant(jacobians[:, :, 1:]) / means[some]).min(axis=0)
+            centres[..., some] = jacobians[:, :, 0]
+        inverses = np.asarray(self.inverses).take(which, axis=-1)
+        lengths, even = _measures(np.einsum("ire,jre->ije", inverses, centres))
+        is_upright = least >= np.asarray(self.limits)[which] * lengths
+        return which[~(is_upright & (even >= _watched(_EVEN_FLOOR)))]
+
+
+def _measures(edges: Float[Any, "3 3 element"]) -> tuple[Any, Any]:
+    """|F e₁| |F e₂| |F e₃| and `even`, from the rows F e_i."""
+    squares = (edges**2).sum(axis=1)
+    # The squared areas of the three faces, by Lagrange's identity.
+    faces = sum(
+        squares[i - 1] * squares[i] - (edges[i - 1] * edges[i]).sum(axis=0) ** 2 for i in range(3)
+    )
+    return squares.prod(axis=0) ** 0.5, 3 * determinant(edges) / (
+        squares.sum(axis=0) * faces
+    ) ** 0.5
+
+
+def _scales(floors: Any) -> Any:
+    return abs(floors).clip(min=1e-3)
+
+
+def _watched(floors: Any) -> Any:
+    """The health under which a margin is low."""
+    return floors + WATCHED_MARGIN * _scales(np.asarray(floors))
+
+
+def _centre_slopes(element: Element) -> Float[np.ndarray, "3 node"]:
+    """The gradients of the corners' shape functions, at the centre of the straight element."""
+    slopes = element.of_order(1).gradients(element.corners.mean(axis=0)[None])[0]
+    return np.pad(slopes, [(0, 0), (0, element.size - len(element.corners))])
+
+
+@cache
+def _screen(element: Element) -> tuple[np.ndarray, np.ndarray]:
+    """The shape functions' gradients at the centre and at the determinant's samples, and the map
+    from those samples to its Bernstein coefficients."""
+    basis = jacobian_basis(element)
+    slopes = np.concatenate([_centre_slopes(element)[None], element.gradients(basis.nodes)])
+    slopes = slopes.swapaxes(0, 1).reshape(-1, element.size)
+    return slopes.astype(np.float32), basis.bounding_matrix(0).T.astype(np.float32)
 
 
 @jax.jit
-def _all_margins(barrier: Barrier, design: Array) -> Array:
-    points = barrier.fractions + barrier.space.displacements(design)
-    return barrier._margins(points[barrier.elements], slice(None))
+def _moved(barrier: Barrier, design: Array) -> Array:
+    return barrier.fractions + barrier.space.displacements(design)
 
 
 @jax.jit

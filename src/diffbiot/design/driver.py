@@ -37,6 +37,7 @@ from diffbiot.run.loop import Loop, Unsaved
 from diffbiot.run.progress import Progress
 
 CHECKPOINT_VERSION = 2
+_SECONDS_BETWEEN_SAVES = 1.0  # A save can take a tenth as long as a quick evaluation.
 _NUDGE = 0.01  # breaks a symmetry that could hold the search at a saddle point
 
 T = TypeVar("T")
@@ -336,6 +337,7 @@ def drive(
             interrupted=lambda state: search.result(state._replace(outcome="interrupted")),
             show=lambda state: search.show(loop.bar, state),
             save=save,
+            seconds_between_saves=_SECONDS_BETWEEN_SAVES,
         )
         loop.bar.update(stage=str(result.outcome).replace("_", " "))  # pyright: ignore
     for warning in result.warnings:

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffbiot.design import qp
-from diffbiot.design.barrier import Barrier
+from diffbiot.design.barrier import Barrier, Margins
 from diffbiot.design.qp import LinearConstraints, PerRow, Vector
 from diffbiot.design.space import DesignSpace
 from diffbiot.errors import warn
+from diffbiot.geometry.mirrors import Mirror
 
 _BARRIER_PENALTY = 0.1
 _LEAST_MARGIN = -0.75
-_WATCHED_MARGIN = 0.1
 _MOST_BARRIER_ROWS = 128  # that one round adds
 _ROUNDS = 4
 _INSIDE = 1e-10  # keeps rounding from breaking an inequality
@@ -43,6 +43,7 @@ class FeasibleSet:
 
     Args:
         held: Marks variables that stay at zero.
+        mirrors: Some that every design keeps. The barrier then measures one sector of the mesh.
     """
 
     def __init__(
@@ -50,20 +51,27 @@ class FeasibleSet:
         space: DesignSpace,
         keep_volume: bool,
         held: Bool[np.ndarray, " variable"] | None = None,
+        mirrors: tuple[Mirror, ...] = (),
     ) -> None:
         self._free = np.arange(space.size) if held is None else np.flatnonzero(~held)
-        self.space, self.barrier = space, Barrier(space)
+        self.space, self.barrier = space, Barrier(space, mirrors)
+        self._penalty = _BARRIER_PENALTY * 2 ** len(mirrors)
         # A space with a fixed lattice keeps the volume by itself.
         self.keep_volume = keep_volume and bool(space.volume_slope(np.zeros(space.size)).any())
         if keep_volume and (warning := space.volume_warning()):
             warn(warning)
+        # Each look-up of an Equinox module's method takes longer than these take to run.
+        self._volume, self._volume_slope = space.volume, space.volume_slope
+        self._dilation, self._slopes = space.dilation, self.barrier.slopes
         self._inequalities = space.inequalities()
         self.metric = space.metric()
         self.whitening = self.whiten(self.metric)
-        self._known_margins: dict[bytes, np.ndarray] = {}
+        self._known_margins: dict[bytes, Margins] = {}
 
     def whiten(self, hessian: np.ndarray) -> Float[np.ndarray, "variable free"]:
         """The matrix W with Wᵀ H W = I whose columns span the steps that may be taken."""
+        if len(self._free) == len(hessian):
+            return qp.whiten(hessian)
         whitening = np.zeros((len(hessian), len(self._free)))
         whitening[self._free] = qp.whiten(hessian[np.ix_(self._free, self._free)])
         return whitening
@@ -79,11 +87,10 @@ class FeasibleSet:
         """The Jacobian when each step is followed by the dilation that restores the volume."""
         if not self.keep_volume:
             return jacobian
-        return jacobian - np.outer(
-            jacobian @ self.space.dilation(design), self.space.volume_slope(design)
-        )
+        return jacobian - np.outer(jacobian @ self._dilation(design), self._volume_slope(design))
 
-    def margins(self, design: Vector) -> PerRow:
+    def margins(self, design: Vector) -> Margins:
+        design = design.round(12)  # One design is often reached in two ways that round differently.
         key = design.tobytes()
         margins = self._known_margins.pop(key, None)
         self._known_margins[key] = self.barrier.margins(design) if margins is None else margins
@@ -92,19 +99,18 @@ class FeasibleSet:
         return self._known_margins[key]
 
     def barrier_cost(self, design: Vector) -> float:
-        margins = self.margins(design)
-        return _BARRIER_PENALTY / 2 * float(np.sum(margins[margins < 0] ** 2))
+        return self._penalty / 2 * float(np.sum(self.margins(design).values.clip(max=0) ** 2))
 
     def barrier_change(self, end: Vector, proposal: Proposal) -> Vector:
         """How the barrier's gradient changed over a step, at that step's multipliers."""
-        slopes = self.barrier.slopes(end, proposal.barrier_rows)
+        slopes = self._slopes(end, proposal.barrier_rows)
         return proposal.barrier_force - proposal.barrier_multipliers @ slopes
 
     def settle(self, design: Vector) -> Vector:
         """Restore the volume exactly, and the inequalities if that or rounding broke them."""
         for _ in range(50):
-            if self.keep_volume and abs((volume := self.space.volume(design)) - 1) > 1e-14:
-                design = design + 3 * (abs(volume) ** (-1 / 3) - 1) * self.space.dilation(design)
+            if self.keep_volume and abs((volume := self._volume(design)) - 1) > 1e-14:
+                design = design + 3 * (abs(volume) ** (-1 / 3) - 1) * self._dilation(design)
             slack = self.slack(design)
             if slack.min(initial=0) >= 0 and self._has_volume(design):
                 break
@@ -115,7 +121,7 @@ class FeasibleSet:
 
     def is_admissible(self, design: Vector) -> bool:
         is_inside = self.slack(design).min(initial=0) >= 0 and self._has_volume(design)
-        return bool(is_inside and self.margins(design).min() > _LEAST_MARGIN)
+        return bool(is_inside and self.margins(design).values.min(initial=0) > _LEAST_MARGIN)
 
     def advance(self, design: Vector, step: Vector) -> Vector:
         """The end of the step, shortened until the mesh is valid there."""
@@ -142,14 +148,15 @@ class FeasibleSet:
         """
         guess = guess or self.no_proposal(len(rows.lower))
         ahead, step = self.margins(design), 0 * design
-        watched, slopes = guess.barrier_rows, self.barrier.slopes(design, guess.barrier_rows)
+        watched, slopes = guess.barrier_rows, self._slopes(design, guess.barrier_rows)
         duals = [guess.multipliers, guess.space_multipliers, guess.barrier_multipliers]
         for _ in range(_ROUNDS):
             added = _lowest(ahead, watched)
             watched = np.concatenate([watched, added])
-            slopes = np.vstack([slopes, self.barrier.slopes(design, added)])
+            slopes = np.vstack([slopes, self._slopes(design, added)])
             duals[2] = np.pad(duals[2], (0, len(added)))
-            barrier = _at_least(slopes, slopes @ step - ahead[watched], _BARRIER_PENALTY)
+            margins = self.barrier.chosen(ahead, watched) if len(watched) else np.empty(0)
+            barrier = _at_least(slopes, slopes @ step - margins, self._penalty)
             step, duals = self._solve(design, whitening, gradient, rows, barrier, duals)
             if self.length(step) >= reach:
                 break
@@ -171,7 +178,7 @@ class FeasibleSet:
         )
 
     def _has_volume(self, design: Vector) -> bool:
-        return not self.keep_volume or abs(self.space.volume(design) - 1) < 1e-12
+        return not self.keep_volume or abs(self._volume(design) - 1) < 1e-12
 
     def _solve(
         self,
@@ -183,7 +190,7 @@ class FeasibleSet:
         duals: list[PerRow],
     ) -> tuple[Vector, list[PerRow]]:
         """Most inequalities are far away, so they join the program only once a step nears them."""
-        volume = self.space.volume_slope(design)[None][: self.keep_volume]
+        volume = self._volume_slope(design)[None][: self.keep_volume]
         same = np.zeros(len(volume))
         slack, (row_duals, space_duals, barrier_duals) = self.slack(design) - _INSIDE, duals
         near = (space_duals > 0) | (slack < self._inequalities.near)
@@ -208,6 +215,6 @@ def _at_least(matrix: Any, lower: PerRow, penalty: float = np.inf) -> LinearCons
     return LinearConstraints(matrix, lower, np.full(len(lower), np.inf), penalty)
 
 
-def _lowest(margins: PerRow, known: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
-    rows = np.setdiff1d(np.flatnonzero(margins < _WATCHED_MARGIN), known)
-    return rows[np.argsort(margins[rows], kind="stable")[:_MOST_BARRIER_ROWS]]
+def _lowest(margins: Margins, known: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
+    rows = margins.rows[np.argsort(margins.values, kind="stable")]
+    return rows[~np.isin(rows, known)][:_MOST_BARRIER_ROWS]

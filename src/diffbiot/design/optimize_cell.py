@@ -80,7 +80,7 @@ def optimize_cell(
         verify: Solve again on a finer mesh, and correct the bounds and the targets by it.
         seed: Of the small random step that breaks the initial symmetry.
         progress: Show a progress bar: in a notebook, or else on standard error.
-        checkpoint: A file that is rewritten after each evaluation.
+        checkpoint: A file that is rewritten after an evaluation, at most once a second.
         resume: Continue from that file, if it exists.
 
     Returns:
@@ -143,7 +143,7 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
         inner = quasi_newton() if inner is None else projected(inner, self._spaces[0].size)
         self._finer = FinerHomogenizer(homogenize, space.reference) if options.verify else None
         self._last_verified: tuple[np.ndarray, Measured | Failure] | None = None
-        sets = [FeasibleSet(own, problem.keep_volume) for own in self._spaces]
+        sets = [FeasibleSet(own, problem.keep_volume, mirrors=mirrors) for own in self._spaces]
 
         self._evaluator = evaluator_for(problem, homogenize, space.reference, self._gradients)
         design = np.zeros(sets[0].space.size) if start is None else _admitted(start, sets[0])

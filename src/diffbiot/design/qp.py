@@ -39,7 +39,9 @@ def whiten(
     hessian: Float[np.ndarray, "variable variable"],
 ) -> Float[np.ndarray, "variable variable"]:
     """The matrix W with Wᵀ H W = I."""
-    return np.ascontiguousarray(dtrtri(cholesky(hessian, check_finite=False))[0])
+    # The transposes have LAPACK's layout, which saves copies.
+    factor = cholesky(hessian.T, lower=True, check_finite=False)
+    return dtrtri(factor, lower=True, overwrite_c=True)[0].T
 
 
 def solve(

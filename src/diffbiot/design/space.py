@@ -148,11 +148,11 @@ class SplineSpace(DesignSpace):
         return spline_box.displacements(self.box, design, points)
 
     def volume(self, design: Vector) -> float:
-        return float(np.linalg.det(self._stretch(design)))
+        return float(np.linalg.det(_stretch(self.box, design)))
 
     def volume_slope(self, design: Vector) -> Vector:
         slope = np.zeros(net_of(self.box).full_size)
-        split_full_design(self.box, slope).stretch[:] = np.linalg.inv(self._stretch(design)).T
+        split_full_design(self.box, slope).stretch[:] = np.linalg.inv(_stretch(self.box, design)).T
         return design_slopes(self.box, slope)
 
     def dilation(self, design: Vector) -> Vector:
@@ -199,8 +199,9 @@ class SplineSpace(DesignSpace):
         segments = self.box.segments if self.box.symmetry == "none" else net_of(self.box).count
         return {"control_points": net, "segments": segments}
 
-    def _stretch(self, design: Vector) -> Float[np.ndarray, "3 3"]:
-        return np.eye(3) + split_design(self.box, design).stretch
+
+def _stretch(box: SplineBox, design: Vector) -> Float[np.ndarray, "3 3"]:
+    return np.eye(3) + split_design(box, design).stretch
 
 
 def as_space(box: SplineBox | DesignSpace) -> DesignSpace:

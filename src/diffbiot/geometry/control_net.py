@@ -135,6 +135,13 @@ class ControlNet:
         sums = own.T @ full[np.diff(self.basis.indptr) == 1]
         return sums / (own**2).sum(axis=0)
 
+    @cached_property
+    def identity(self) -> Float[np.ndarray, " variable"]:
+        """The design with β = I and no shifts."""
+        full, start = np.zeros(self.full_size), 3 * self.count**3
+        full[start : start + 9] = np.eye(3).ravel()
+        return self.coordinates(full)
+
     def face_motion(self, axes: tuple[int, ...] = (0, 1, 2)) -> Any:
         """The sparse map from the control points' shifts to the faces' motion off their planes."""
         same, rows = sp.eye_array(self.count), []

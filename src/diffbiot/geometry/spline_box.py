@@ -298,7 +298,11 @@ def _interpolate(box: SplineBox, shifts: Array, stretch: Array, points: Any) -> 
 
     # In batches, the transpose for a whole Jacobian stays in cache.
     each = (*box._bases[:, points], box._fractions[points])
-    return jax.lax.map(jax.checkpoint(move), each, batch_size=_POINTS_AT_ONCE)  # pyright: ignore
+    count = len(each[0])
+    size = -(-count // -(-count // _POINTS_AT_ONCE))
+    # A shorter last batch would be compiled a second time.
+    each = tuple(jnp.pad(x, [(0, -count % size), (0, 0)]) for x in each)
+    return jax.lax.map(jax.checkpoint(move), each, batch_size=size)[:count]  # pyright: ignore
 
 
 def identity_design(box: SplineBox) -> Float[np.ndarray, " variable"]:
@@ -306,9 +310,7 @@ def identity_design(box: SplineBox) -> Float[np.ndarray, " variable"]:
 
     For a planar cell I is that of the plane, and a fixed lattice has no such design.
     """
-    design = np.zeros(box._net.full_size)
-    split_full_design(box, design).stretch[:] = np.eye(3)
-    return box._net.coordinates(design)
+    return box._net.identity.copy()
 
 
 def net_steps(box: SplineBox) -> list[tuple[Any, Float[np.ndarray, " step"]]]:

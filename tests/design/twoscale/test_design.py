@@ -113,7 +113,10 @@ def test_a_stored_checkpoint_resumes(design, serial, tmp_path, version):
     assert result.compliance == pytest.approx(serial.compliance, rel=0.01)
 
 
-def test_dask_gives_the_serial_result_though_a_worker_is_killed(design, serial, tmp_path):
+def test_dask_gives_the_serial_result_though_a_worker_is_killed(
+    design, serial, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("diffbiot.design.driver._SECONDS_BETWEEN_SAVES", 0)
     distributed = pytest.importorskip("distributed")
     from diffbiot.run.local import local_cluster
 
