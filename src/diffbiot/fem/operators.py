@@ -1,5 +1,6 @@
 """Assembled operators with their constraints and preconditioners, ready for a Krylov solver."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Protocol
 
 import equinox as eqx
@@ -12,7 +13,8 @@ from diffbiot.fem.domain import invert
 from diffbiot.fem.space import MatrixLayout, Numbering
 from diffbiot.solvers.banded import BandedCholesky
 from diffbiot.solvers.krylov import dot
-from diffbiot.solvers.multigrid import CoarseCorrection, DenseInverse, VCycle
+from diffbiot.solvers.masks import Masked, uncoupled
+from diffbiot.solvers.multigrid import CoarseCorrection, DenseInverse, VCycle, damped_jacobi
 from diffbiot.solvers.sparse import (
     BlockDiagonal,
     BlockMatrix,
@@ -124,6 +126,20 @@ class Operator(eqx.Module):
                 modes -= subspace.free_part(inverse @ subspace.free_part(matrix @ modes))
             modes /= jnp.sqrt(dot(modes, matrix @ modes))
         return Operator(matrix, subspace, block_inverse(diagonal), inverse, modes)
+
+    def with_smoothing(self, probe: Vectors) -> "Operator":
+        """With Jacobi's step before and after the coarse correction, and not beside it.
+
+        That takes two more products for each iteration, and saves a third of a saddle point's.
+        """
+        jacobi, coarse, mask = self.jacobi, self.inverse, self.subspace.mask
+        assert coarse is not None and self.subspace.free is None
+        if mask is not None:
+            jacobi = BlockDiagonal(uncoupled(jacobi.blocks, mask))
+        smoother = damped_jacobi(self.matrix, jacobi, probe)
+        if mask is not None:
+            smoother, coarse = Masked(smoother, mask), Masked(coarse, mask)
+        return replace(self, inverse=VCycle(self.matrix, smoother, coarse, jnp.ones(())))
 
     def project(self, vector: Vectors) -> Vectors:
         return self.subspace.project(vector)

@@ -7,22 +7,27 @@ With the macroscopic strain E and the pressure p of each case, the density
 over the solid gives W = |Y| [[A, C], [Cᵀ, −N]], where B = C + φ I and M = N + φ γ.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffbiot.errors import InputError
 from diffbiot.fem.space import Numbering
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.mirrors import Mirror, Sector
 from diffbiot.geometry.topology import number_nodes
 from diffbiot.homogenize.materials import Material
+from diffbiot.homogenize.mixed import DisplacementPressure
 from diffbiot.homogenize.problem import CellProblem, LagrangeDiscretization
-from diffbiot.homogenize.stationary import Sample
+from diffbiot.homogenize.stationary import Discretization, Sample
 from diffbiot.homogenize.status import Status
-from diffbiot.homogenize.voigt import LABELS, UNIT_STRAINS, from_voigt
+from diffbiot.homogenize.voigt import LABELS, UNIT_STRAINS, from_voigt, to_voigt
+from diffbiot.homogenize.volumetric import is_nearly_incompressible, keeps_its_shear, split
 
 _STRAINS, _PRESSURE = slice(6), 6  # where each kind of load lies among the cases
 
@@ -34,6 +39,8 @@ class Elasticity(CellProblem):
     compressibility: Float[Array, ""]
     order: int = eqx.field(static=True)
     has_pores: bool = eqx.field(static=True)
+    is_mixed: bool = eqx.field(static=True, default=False)
+    """Whether the solid has a pressure for a second field, as in `mixed.py`."""
 
     loads = np.dstack([*UNIT_STRAINS, np.zeros((3, 3))]), np.eye(7)[_PRESSURE]
     components = 3
@@ -68,12 +75,27 @@ class Elasticity(CellProblem):
         matrices = (np.abs(material.stiffness) for material in self.materials.values())
         return all(m[is_odd][:, ~is_odd].max() <= 1e-13 * m.diagonal().min() for m in matrices)
 
-    def _discretize(self, cell: Cell, sector: Sector) -> LagrangeDiscretization:
+    def _needs_pressure(self) -> bool:
+        """Linear displacements have no stable pressure of a lower order, so they get none."""
+        return self.order == 2 and any(map(is_nearly_incompressible, self._moduli().values()))
+
+    def _moduli(self) -> dict[int, Float[np.ndarray, "3 3 3 3"]]:
+        return {r: from_voigt(np.asarray(m.stiffness)) for r, m in self.materials.items()}
+
+    def _discretize(self, cell: Cell, sector: Sector) -> Discretization:
         topology = topology_of(cell)
         solid, element = ~topology.is_fluid, topology.element.of_order(self.order)
         numbering = Numbering.of(element, number_nodes(topology, element)[solid])
         numbering = sector.cut(numbering, solid, self._is_odd, self.components)
-        return LagrangeDiscretization(self, cell, solid & sector.elements, numbering)
+        if not self.is_mixed:
+            return LagrangeDiscretization(self, cell, solid & sector.elements, numbering)
+
+        linear, regions = element.of_order(1), np.unique(topology.regions, return_inverse=True)[1]
+        labels = number_nodes(topology, linear) * (regions.max() + 1) + regions[:, None]
+        pressures = sector.cut(Numbering.of(linear, labels[solid]), solid, self._is_odd, 1)
+        retained = replace(self, materials={r: _retained(r, d) for r, d in self._moduli().items()})
+        displacement = LagrangeDiscretization(retained, cell, solid & sector.elements, numbering)
+        return DisplacementPressure(displacement, numbering, pressures)
 
     def _point_fields(self, fields: list[np.ndarray]) -> dict[str, np.ndarray]:
         """Under the strain e and the pore pressure p, the solid moves by the sum of e·y,
@@ -81,3 +103,12 @@ class Elasticity(CellProblem):
         named = {f"corrector_{label}": fields[0][..., c] for c, label in enumerate(LABELS)}
         # The load of that case pulls on the pore wall, where a pressure pushes.
         return named | {"corrector_pressure": -fields[0][..., _PRESSURE]}
+
+
+def _retained(region: int, moduli: Float[np.ndarray, "3 3 3 3"]) -> Material:
+    if not keeps_its_shear(moduli):
+        raise InputError(
+            f"The solid of region {region} is so nearly incompressible that rounding hides its "
+            "shear modulus. Give a Poisson's ratio of at most 0.4999999999."
+        )
+    return Material(jax.device_put(to_voigt(split(moduli).retained)))

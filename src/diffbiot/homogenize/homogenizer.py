@@ -36,6 +36,7 @@ from diffbiot.homogenize.local_fields import Fields, Solved
 from diffbiot.homogenize.locking import wall_coarseness, warn_of_locking
 from diffbiot.homogenize.materials import Solid, by_region, solid_regions
 from diffbiot.homogenize.mesh_check import MeshCheck
+from diffbiot.homogenize.mixed import DisplacementPressure
 from diffbiot.homogenize.problem import (
     CellProblem,
     LagrangeDiscretization,
@@ -63,7 +64,8 @@ class Homogenizer(eqx.Module):
         cell: The reference cell.
         solid: One material, or a dict of them by region number or name.
         fluid_compressibility: γ, in 1/stress; 0 is incompressible.
-        order: Of the displacement, 1 or 2. Flow always has Taylor–Hood elements.
+        order: Of the displacement, 1 or 2. Flow always has Taylor–Hood elements. So has the solid
+            at order 2, if a material given here has a Poisson's ratio above 0.45.
         problems: Further cell problems, such as `Diffusion()` or a `CellProblem` of your own.
         tolerance: The solvers' relative residual. Gradients have an error of about this size,
             and values of about its square.
@@ -95,6 +97,7 @@ class Homogenizer(eqx.Module):
         tolerance: float = 1e-8,
         max_iterations: int = 20_000,
         _mirrors: tuple[Mirror, ...] = (),
+        _may_mix: bool = True,
     ) -> None:
         require_double_precision()
         check_one_cell(cell)
@@ -108,15 +111,14 @@ class Homogenizer(eqx.Module):
         voids = has_voids(topology)
         has_pores = voids or bool(topology.fluid)
         compressibility = _as_compressibility(fluid_compressibility)
-        self._elasticity = Elasticity(
-            _by_region(solid, topology), compressibility, order, has_pores
-        )
+        elasticity = Elasticity(_by_region(solid, topology), compressibility, order, has_pores)
         self._flow = Flow(voids)
         checks.untraced(
             "The set-up of a Homogenizer",
-            (cell, self._elasticity.materials, self._added, tolerance),
+            (cell, elasticity.materials, self._added, tolerance),
             "Inside them, call it with the moved cell, solid= or problems=.",
         )
+        self._elasticity = replace(elasticity, is_mixed=_may_mix and elasticity._needs_pressure())
         volumes = _checked_volumes(np.asarray(cell.points), topology)
         check_coefficients(self._added)
         self._added_size = sum(
@@ -343,9 +345,11 @@ class Homogenizer(eqx.Module):
         return f"Homogenizer({self._topology}{size}{''.join(f', {p.name}' for p in self._added)})"
 
 
-def elastic_discretization(homogenize: Homogenizer) -> LagrangeDiscretization:
+def elastic_discretization(
+    homogenize: Homogenizer,
+) -> LagrangeDiscretization | DisplacementPressure:
     found = homogenize._setup.discretizations.get(homogenize._elasticity.name)
-    if not isinstance(found, LagrangeDiscretization):
+    if not isinstance(found, LagrangeDiscretization | DisplacementPressure):
         raise InputError("This needs the elastic problem, which only() has left out.")
     return found
 
@@ -373,6 +377,7 @@ def rebuilt_for(
             tolerance=tolerance,
             max_iterations=int(homogenize._stopping.max_iterations),
             _mirrors=homogenize._setup.mirrors if mirrors is None else mirrors,
+            _may_mix=homogenize._elasticity.is_mixed,
         )
     solved = [p for p in homogenize._problems if p.name not in homogenize._setup.skipped]
     return rebuilt.only(*(name for problem in solved for name in coefficient_shapes(problem)))
@@ -389,6 +394,13 @@ def on_sector(homogenize: Homogenizer, cell: Cell, mirrors: tuple[Mirror, ...]) 
         return homogenize
     tolerance = float(homogenize._stopping.tolerance)
     return rebuilt_for(homogenize, cell, tolerance=tolerance, mirrors=mirrors)
+
+
+def without_pressure(homogenize: Homogenizer, cell: Cell) -> Homogenizer:
+    """One with displacement elements alone, however its solid may lock."""
+    elasticity = replace(homogenize._elasticity, is_mixed=False)
+    plain = eqx.tree_at(lambda own: own._elasticity, homogenize, elasticity)
+    return rebuilt_for(plain, cell, tolerance=float(homogenize._stopping.tolerance))
 
 
 def on_finer_mesh(homogenize: Homogenizer, cell: Cell, biot: Biot) -> MeshCheck:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -71,7 +72,7 @@ class Solved(eqx.Module):
     """What the local fields need of the elastic problem or of the flow."""
 
     vectors: tuple[Float[Array, "unknown component case"], ...]
-    """The displacement; or the velocity and the pressure."""
+    """The displacement, with the solid's pressure if it has one; or the velocity and pressure."""
     unknowns: tuple[Int[Array, "element node"], ...]
     parameters: Array
     """The moduli of each region; or the forces."""
@@ -91,7 +92,7 @@ class Solved(eqx.Module):
             vectors = jnp.zeros((0, 3, CASES)), jnp.zeros((0, 1, CASES))
             unknowns = tuple(jnp.zeros((0, size), dtype=np.int32) for size in sizes)
             return Solved(vectors, unknowns, jnp.zeros((3, CASES)), coefficients, factor)
-        vectors = (state[problem.name],) if is_solid else state[problem.name]
+        vectors = tuple(jax.tree.leaves(state[problem.name]))
         unknowns = tuple(s.nodes.reshape(-1, s.element.size) for s in discretization.spaces)
         parameters = discretization.parameters(problem, cell)
         return Solved(vectors, unknowns, parameters, coefficients, factor)
@@ -387,9 +388,9 @@ def _solid(
     else:
         strains = load * engineering
     # The last unit load pulls on the wall, where a pressure pushes.
-    (displacement,) = solved.combined(phase, jnp.append(strains, -pressure))
+    nodal = solved.combined(phase, jnp.append(strains, -pressure))
     samples, *values = recovery.solid_samples(
-        phase, points, solved.parameters, displacement, from_voigt(strains / engineering), pressure
+        phase, points, solved.parameters, nodal, from_voigt(strains / engineering), pressure
     )
     return samples, dict(zip(("strain", "stress"), values, strict=True)), first_failure(*tests)
 

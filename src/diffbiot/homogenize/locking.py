@@ -4,7 +4,8 @@ A material locks when some ways of straining it are far stiffer than the others,
 volume is in a gel. The cost grows with that contrast and with the size of the elements at the pore
 wall. `estimated_error` is an upper envelope of errors that were measured against finer meshes, on
 the cross, a gyroid and cubic struts, for Poisson's ratios from −0.95 to 0.499. It counts only what
-is lost beyond the same mesh's error at ν = 0.3.
+is lost beyond the same mesh's error at ν = 0.3. Where the solid has a pressure, only the stiffness
+that the displacement retains can lock.
 """
 
 import os
@@ -21,6 +22,8 @@ from diffbiot.errors import warn
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import neighbours
 from diffbiot.homogenize.elasticity import Elasticity
+from diffbiot.homogenize.voigt import from_voigt, to_voigt
+from diffbiot.homogenize.volumetric import is_nearly_incompressible, split
 
 _LIMIT = 0.01
 _ORDINARY = 3.25  # the contrast 3κ / 2μ at ν = 0.3
@@ -70,33 +73,42 @@ def estimated_error(stiffness: Any, order: int, coarseness: Any) -> Any:
 def warn_of_locking(elasticity: Elasticity, coarseness: Any, *, at_run_time: bool = False) -> None:
     """Materials that JAX traces are checked only `at_run_time`, which takes a host callback."""
     stiffnesses = {region: m.stiffness for region, m in elasticity.materials.items()}
-    order = elasticity.order
+    order, is_mixed = elasticity.order, elasticity.is_mixed
+
+    def error(stiffness: Any, coarseness: Any) -> Any:
+        retained = to_voigt(split(from_voigt(stiffness)).retained) if is_mixed else stiffness
+        return estimated_error(retained, order, coarseness)
 
     def check(stiffnesses: dict[int, Any], coarseness: Any) -> None:
         for region, stiffness in jax.device_get(stiffnesses).items():
             stiffness = np.asarray(stiffness)
             is_valid = np.isfinite(stiffness).all() and np.linalg.eigvalsh(stiffness)[0] > 0
-            if is_valid and estimated_error(stiffness, order, np.asarray(coarseness)) > _LIMIT:
-                warn(_message(region, stiffness, order))
+            if is_valid and error(stiffness, np.asarray(coarseness)) > _LIMIT:
+                warn(_message(region, stiffness, order, is_mixed))
                 return
 
     if not is_traced((stiffnesses, coarseness)):
         check(stiffnesses, coarseness)
     elif at_run_time and os.environ.get("EQX_ON_ERROR") != "nan":
         stiffnesses, coarseness = lax.stop_gradient((stiffnesses, coarseness))
-        errors = [estimated_error(each, order, coarseness) for each in stiffnesses.values()]
+        errors = [error(each, coarseness) for each in stiffnesses.values()]
         locks = jnp.stack(errors).max() > _LIMIT
         lax.cond(locks, lambda: jax.debug.callback(check, stiffnesses, coarseness), lambda: None)
 
 
-def _message(region: int, stiffness: np.ndarray, order: int) -> str:
+def _message(region: int, stiffness: np.ndarray, order: int, is_mixed: bool) -> str:
     compliance = np.linalg.inv(stiffness)
     ratios = -(compliance[:3, :3] / compliance.diagonal()[:3])[~np.eye(3, dtype=bool)]
     is_isotropic = np.ptp(ratios) < 1e-6
     cause = f"has Poisson's ratio {ratios[0]:.6g}" if is_isotropic else "is strongly anisotropic"
-    cure = "Use order 2, and check" if order == 1 else "Refine the mesh, and check"
+    if order == 1:
+        cure = "Use order 2"
+    elif is_nearly_incompressible(from_voigt(stiffness)) and not is_mixed:
+        cure = "Build the Homogenizer with this solid, so that its elements get a pressure"
+    else:
+        cure = "Refine the mesh"
     return (
         f"The solid of region {region} {cause}, so elements of order {order} may lock on this "
-        f"mesh: the stiffness can be too high, and the storage too low, by 1 % or far more. {cure} "
-        "the result with --verify or Homogenizer.verify."
+        f"mesh: the stiffness can be too high, and the storage too low, by 1 % or far more. "
+        f"{cure}, and check the result with --verify or Homogenizer.verify."
     )

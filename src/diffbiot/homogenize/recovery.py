@@ -9,6 +9,7 @@ peaks lie on the wall, where the gradient of a finite element is at its worst. T
   balances the driving force exactly.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,10 +17,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from diffbiot.fem.domain import Domain, QuadratureGeometry, invert
+from diffbiot.fem.domain import Domain, QuadratureGeometry
 from diffbiot.fem.elements import Element
 from diffbiot.fem.forms import flux_loads, source_loads
 from diffbiot.fem.quadrature import Rule, face_rule
@@ -30,6 +30,7 @@ from diffbiot.geometry.topology import Topology, number_nodes
 from diffbiot.homogenize.invariants import magnitudes, nonzero
 from diffbiot.homogenize.pores import nodes_joined_by_faces, percolating
 from diffbiot.homogenize.problem import quadrature_degree
+from diffbiot.homogenize.volumetric import equivalent_strain
 from diffbiot.solvers.sparse import add_at, as_indices, take
 
 
@@ -191,12 +192,16 @@ def solid_samples(
     phase: Phase,
     points: Array,
     moduli: Float[Array, "region 3 3 3 3"],
-    displacement: Float[Array, "element node 3"],
+    solution: Sequence[Float[Array, "element node component"]],
     strain: Float[Array, "3 3"],
     pressure: Float[Array, ""],
 ) -> tuple[Samples, Float[Array, "sample 3 3"], Float[Array, "sample 3 3"]]:
-    """The strain and the stress, from the periodic displacement that a load causes."""
+    """The strain and the stress, from the periodic displacement that a load causes.
+
+    In `solution`, the solid's own pressure follows the displacement, if the elements have one.
+    """
     element, moduli = phase.quadratic, take(moduli, phase.groups)
+    displacement, *own_pressure = solution
     places, at_nodes = phase.node_places(points), Rule(element.nodes, np.ones(element.size))
 
     def kernel(geometry: QuadratureGeometry, data: tuple) -> tuple:
@@ -208,6 +213,10 @@ def solid_samples(
         return geometry.weights, geometry.field_values(element, data[0]), strains(geometry), nodal
 
     weights, inside, strains, nodal = phase.map(points, kernel, (places, displacement))
+    if own_pressure:
+        q = own_pressure[0][..., 0]
+        strains = equivalent_strain(moduli, strains, q @ element.values(phase.domain.rule.points).T)
+        nodal = equivalent_strain(moduli, nodal, q)
     nodal = phase.nodes.mean(nodal)
     if len(phase.owners):
         on_wall = _wall_strains(phase, places, moduli, displacement, strain, pressure)
@@ -229,9 +238,9 @@ def _wall_strains(
     # The displacement's normal derivative a is that which gives the traction: (n·D·n) a = lack.
     n = faces.normals
     lack = -pressure * n - (_stresses(moduli, along) * n[..., None, :]).sum(axis=-1)
-    acoustic = jnp.einsum("fijkl,fqjl->ikfq", moduli, n[..., None] * n[..., None, :])
-    unit = lax.stop_gradient(jnp.abs(acoustic).max(axis=(0, 1)))
-    a = (invert(acoustic / unit) * lack[..., None, :]).sum(axis=-1) / unit[..., None]
+    acoustic = jnp.einsum("fijkl,fqjl->fqik", moduli, n[..., None] * n[..., None, :])
+    # In a nearly incompressible solid, Cramer's rule would lose every digit.
+    a = jnp.linalg.solve(acoustic, lack[..., None])[..., 0]
     return phase.wall.mean(along + _symmetric(a[..., None] * n[..., None, :]))
 
 

@@ -53,9 +53,9 @@ FAILURES: dict[int, tuple[type[Exception], str]] = {
     Status.BAD_MATERIAL: (
         InputError,
         "A material is impossible: a stiffness must be finite and positive definite (Young's "
-        "modulus above 0, Poisson's ratio between -1 and 0.5), the fluid's compressibility "
-        "must not be negative, and an added cell problem's materials must be positive and "
-        "symmetric.",
+        "modulus above 0, Poisson's ratio between -1 and 0.5, and at most 0.4999999999), the "
+        "fluid's compressibility must not be negative, and an added cell problem's materials must "
+        "be positive and symmetric.",
     ),
     Status.ELASTICITY_NOT_CONVERGED: (SolverError, f"The elastic cell problem {_CURE}"),
     Status.FLOW_NOT_CONVERGED: (SolverError, f"The Stokes cell problem {_CURE}"),

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg, minres, splu
 from threadpoolctl import threadpool_limits
 
 from diffbiot.errors import DiffbiotError, SolverError
@@ -139,6 +139,17 @@ class JaxFemSolid:
             problem.compute_newton_vars([rest], self._state(0.0), [])
         return sp.csr_array((problem.V, (problem.I, problem.J)), shape=(rest.size, rest.size))
 
+    def pressure_matrices(
+        self, shapes: Float[np.ndarray, "node corner"]
+    ) -> tuple[Float[Array, "element node 3 corner"], Float[Array, "element corner corner"]]:
+        """∫ ∇v q and ∫ q q in each element, for the q that have these values at the nodes."""
+        problem = self._problem
+        values, weights = problem.fes[0].shape_vals @ shapes, problem.JxW[:, 0]
+        return (
+            jnp.einsum("eq,eqaj,qb->eajb", weights, problem.shape_grads, values),
+            jnp.einsum("eq,qa,qb->eab", weights, values, values),
+        )
+
     def _state(self, pressure: Any) -> list:
         return [self._materials, np.ones(self._materials.shape) * pressure]
 
@@ -155,7 +166,10 @@ def _replace_quadrature(element: Any, rule: Rule) -> None:
 def solve_all(
     matrix: Any, coarse: Any, loads: np.ndarray, guesses: np.ndarray, goals: np.ndarray
 ) -> np.ndarray:
-    """Solve for each row of `loads`, until its residual is below its goal or is rounding alone."""
+    """Solve for each row of `loads`, until its residual is below its goal or is rounding alone.
+
+    The displacements come first, one for each row of `coarse`. Any further unknowns are pressures.
+    """
     # On a busy machine, BLAS's threads make each dot product wait.
     with threadpool_limits(limits=1, user_api="blas"):
         solutions = _iteratively(sp.csr_array(matrix), coarse, loads, guesses, goals)
@@ -165,18 +179,24 @@ def solve_all(
 def _iteratively(
     matrix: Any, coarse: Any, loads: np.ndarray, guesses: np.ndarray, goals: np.ndarray
 ) -> np.ndarray | None:
-    """Conjugate gradients, with Jacobi's method plus a direct solve on the columns of `coarse`."""
-    diagonal, restriction = matrix.diagonal(), sp.csr_array(coarse.T)
-    factors = _factorize(restriction @ matrix @ coarse, _COARSE_SHIFT * (restriction @ diagonal))
-    jacobi = 1 / diagonal if coarse.shape[0] > coarse.shape[1] else 0
+    """Krylov's methods, with Jacobi's method plus a direct solve on the columns of `coarse`."""
+    count, restriction = coarse.shape[0], sp.csr_array(coarse.T)
+    elastic, diagonal = matrix[:count, :count], matrix.diagonal()[:count]
+    factors = _factorize(restriction @ elastic @ coarse, _COARSE_SHIFT * (restriction @ diagonal))
+    jacobi = 1 / diagonal if count > coarse.shape[1] else 0
+    schur = matrix[count:, :count] ** 2 @ (1 / diagonal) - matrix.diagonal()[count:]
 
     def precondition(residual: np.ndarray) -> np.ndarray:
-        return jacobi * residual + coarse @ factors.solve(restriction @ residual)
+        forces, volumes = np.split(residual, [count])
+        return np.r_[
+            jacobi * forces + coarse @ factors.solve(restriction @ forces), volumes / schur
+        ]
 
     inverse = LinearOperator(matrix.shape, precondition, dtype=float)  # pyright: ignore[reportCallIssue]
-    blocks, solutions = matrix.tobsr((3, 3)), []
+    method, blocks = (_minres, matrix) if len(schur) else (cg, matrix.tobsr((3, 3)))
+    solutions = []
     for load, guess, goal in zip(loads, guesses, goals, strict=True):
-        solution, failed = cg(
+        solution, failed = method(
             blocks, load, guess, rtol=0, atol=goal, M=inverse, maxiter=_MAX_ITERATIONS
         )
         if failed:
@@ -185,8 +205,22 @@ def _iteratively(
     return np.array(solutions)
 
 
+def _minres(
+    matrix: Any, load: np.ndarray, guess: np.ndarray, *, atol: float, **options: Any
+) -> tuple[np.ndarray, bool]:
+    """SciPy's has no absolute tolerance, so it is restarted until the residual meets that."""
+    solution = guess
+    for _ in range(_REFINEMENTS):
+        residual = load - matrix @ solution
+        if (size := np.linalg.norm(residual)) <= atol:
+            return solution, False
+        options["rtol"] = max(0.01 * atol / size, 1e-10)
+        solution = solution + size * minres(matrix, residual / size, **options)[0]
+    return solution, True
+
+
 def _directly(matrix: Any, loads: np.ndarray, goals: np.ndarray) -> np.ndarray:
-    """Much slower, but it copes with strong contrast and with nearly incompressible solids."""
+    """Much slower, but it copes with strong contrast and with elements that lock."""
     factors = _factorize(matrix, _DIRECT_SHIFT * matrix.diagonal())
     solutions = np.zeros(loads.T.shape)
     for _ in range(_REFINEMENTS):

@@ -2,9 +2,10 @@
 
 With the stiffness matrix S, the load g of a unit pressure, and the displacement u_c = E_c y + ω_c
 of each case, the periodic ω_c make W_cd = u_c·S u_d − p_c g·ω_d − p_d g·ω_c stationary.
+A nearly incompressible solid adds its own pressure q, and q_c·G u_d + q_d·G u_c − q_c·C q_d.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxtyping import ArrayLike, Float, Int
 from diffbiot import checks
 from diffbiot.errors import InputError
 from diffbiot.fem.elements import TETRA10, Element
+from diffbiot.fem.space import Numbering
 from diffbiot.geometry.arguments import RegionKeys, check_one_cell
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.make import make_cell
@@ -26,6 +28,7 @@ from diffbiot.homogenize.homogenizer import Homogenizer, elastic_discretization
 from diffbiot.homogenize.materials import solid_regions
 from diffbiot.homogenize.status import Status, error_of
 from diffbiot.homogenize.voigt import UNIT_STRAINS, from_voigt
+from diffbiot.homogenize.volumetric import split
 from diffbiot.verify.jaxfem import ELEMENT_NAMES, JaxFemSolid, load, solve_all
 from diffbiot.verify.motions import greatest_strain
 
@@ -72,12 +75,24 @@ class JaxFemWitness:
         (spread, numbers), (_, corners) = periodic(field), periodic(field.of_order(1))
         coarse = _interpolation(field.of_order(1), corners, corners.max() + 1, field, numbers)
         self._spread, self._coarse = (sp.kron(m, np.eye(3), format="csr") for m in (spread, coarse))
+        moduli = elasticity.parameters(homogenize._elasticity, cell)
+        materials = np.searchsorted(solid_regions(topology), topology.regions[solid])
+        self._pressure = None
+        if homogenize._elasticity.is_mixed:
+            moduli, coupling, softness = split(np.asarray(moduli))
+            unknowns = Numbering.of(field.of_order(1), corners * len(moduli) + materials[:, None])
+            # In this unit, the pressure's equations are about as large as the forces.
+            length = np.cbrt(float(cell.volume) / len(topology.elements))
+            shapes = unknowns.element.values(element.nodes) / length
+            self._pressure = _Pressure(
+                nodes, unknowns, shapes, coupling[materials], softness[materials]
+            )
         self._solid = JaxFemSolid(
             element,
             self._place @ np.asarray(cell.points),
             nodes,
-            elasticity.parameters(homogenize._elasticity, cell),
-            np.searchsorted(solid_regions(topology), topology.regions[solid]),
+            moduli,
+            materials,
             degree=2 * (element.order - element.is_simplex),
             rule=elasticity.domain.rule if geometry is TETRA10 else None,
         )
@@ -176,8 +191,12 @@ class JaxFemWitness:
         """The coefficients, and the periodic unknowns of each case."""
         self._solid.place(nodes)
         matrix, spread = self._solid.matrix(), self._spread
-        forces = [-matrix @ (nodes @ strain).ravel() for strain in UNIT_STRAINS]
-        forces.append(np.ravel(self._solid.forces(0 * nodes, -1.0)))
+        count = self._pressure.unknowns.count if self._pressure else 0
+        if self._pressure:
+            matrix = self._pressure.bordered(matrix, self._solid)
+            spread = sp.block_diag([spread, sp.eye_array(count)], format="csr")
+        forces = [-matrix @ np.pad((nodes @ strain).ravel(), (0, count)) for strain in UNIT_STRAINS]
+        forces.append(np.pad(np.ravel(self._solid.forces(0 * nodes, -1.0)), (0, count)))
         # From a guess, only values are wanted, whose error is the square of the solver's.
         goals = (_TOLERANCE if guess is None else 1e-9) * np.linalg.norm(forces, axis=1)
         system, loads = spread.T @ matrix @ spread, np.array(forces) @ spread
@@ -189,16 +208,52 @@ class JaxFemWitness:
     def _coefficients(self, nodes: Any, lattice: Any, fields: np.ndarray) -> Biot:
         """For the solid as it was last placed."""
         solid, volume = self._solid, jnp.abs(jnp.linalg.det(lattice))
+        fields, pressures = np.split(fields, [self._spread.shape[1]], axis=1)
         periodic = (fields @ self._spread.T).reshape(7, -1, 3)
         displacements = nodes @ _STRAINS + periodic
         forces = jnp.stack([solid.forces(displacement) for displacement in displacements])
         work = jnp.outer(_PRESSURES, jnp.tensordot(periodic, solid.forces(0 * nodes, -1.0)))
         energy = (jnp.einsum("cni,dni->cd", displacements, forces) - work - work.T) / volume
+        if self._pressure:
+            energy += self._pressure.energy(solid, displacements, pressures) / volume
         porosity = 1 - solid.volume() / volume
         coupling = from_voigt(energy[6, :6]) + porosity * np.eye(3)
         storage = porosity * self._homogenize._elasticity.compressibility - energy[6, 6]
         wet = float(self._homogenize._elasticity.has_pores)
         return Biot(from_voigt(energy[:6, :6]), wet * coupling, wet * storage, None, wet * porosity)
+
+
+class _Pressure(NamedTuple):
+    """The solid's own pressure, with b and c of `homogenize/volumetric.py` for each element."""
+
+    nodes: Int[np.ndarray, "element node"]
+    unknowns: Numbering
+    shapes: Float[np.ndarray, "node corner"]
+    coupling: Float[np.ndarray, "element 3 3"]
+    softness: Float[np.ndarray, " element"]
+
+    def bordered(self, stiffness: Any, solid: JaxFemSolid) -> Any:
+        """The matrix [[S, Gᵀ], [G, −C]]."""
+
+        def assembled(blocks: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+            i, j = np.broadcast_arrays(rows[..., None], columns)
+            return sp.csr_array((np.ravel(blocks), (i.ravel(), j.ravel())))
+
+        (coupling, mass), corners = self._matrices(solid), self.unknowns.nodes
+        rows = 3 * self.nodes[..., None] + np.arange(3)
+        side = assembled(coupling, rows, corners[:, None, None])
+        corner = assembled(mass, corners, corners[:, None])
+        return sp.block_array([[stiffness, side], [side.T, -corner]], format="csr")
+
+    def energy(self, solid: JaxFemSolid, displacements: Any, pressures: np.ndarray) -> Any:
+        (coupling, mass), q = self._matrices(solid), pressures[:, self.unknowns.nodes]
+        work = jnp.einsum("ceai,eaib,deb->cd", displacements[:, self.nodes], coupling, q)
+        return work + work.T - jnp.einsum("cea,eab,deb->cd", q, mass, q)
+
+    def _matrices(self, solid: JaxFemSolid) -> tuple[Any, Any]:
+        slopes, mass = solid.pressure_matrices(self.shapes)
+        coupling = jnp.einsum("eij,eajb->eaib", self.coupling, slopes)
+        return coupling, self.softness[:, None, None] * mass
 
 
 def _unpaired_nodes(

@@ -25,8 +25,10 @@ from diffbiot.geometry.cell import Cell
 from diffbiot.homogenize.core import CellState, Inputs, Setup, named_coefficients
 from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.flow import TaylorHood
+from diffbiot.homogenize.mixed import DisplacementPressure
 from diffbiot.homogenize.problem import CellProblem, flux
 from diffbiot.homogenize.stationary import Discretization, Sample, for_all_pairs
+from diffbiot.homogenize.volumetric import Split
 
 _IDENTITY = np.eye(3)[..., None]
 
@@ -128,6 +130,8 @@ def _mean_energy(
 ) -> Mean:
     if isinstance(discretization, TaylorHood):
         integrand = flow_integrand
+    elif isinstance(discretization, DisplacementPressure):
+        integrand = mixed_integrand
     elif isinstance(problem, Elasticity):
         integrand = elastic_integrand
     else:
@@ -166,6 +170,17 @@ def elastic_integrand(stiffness: Float[Array, "element 3 3 3 3"], sample: Sample
     pressure_work = pressure[:, None] * _divergence(gradient)[:, :, None]
     density = contract(stress, strain) - _both_ways(pressure_work)
     return Integrand(density, gradient, stress - pressure * _IDENTITY)
+
+
+def mixed_integrand(material: Split, sample: Sample) -> Integrand:
+    """The elastic w_cd of D₀, plus q_c b:e_d + q_d b:e_c − c q_c q_d. The flux gains q b."""
+    density, gradient, flux = elastic_integrand(material.retained, sample)
+    pressure, strain = sample.values, sample.load[0] + gradient
+    swelling = jnp.einsum("eij,eqijc->eqc", material.coupling, strain)
+    swelling -= material.softness[:, None, None] * pressure / 2
+    density += _both_ways(pressure[..., None] * swelling[:, :, None])
+    stress = material.coupling[:, None, :, :, None] * pressure[:, :, None, None]
+    return Integrand(density, gradient, flux + stress)
 
 
 def flow_integrand(_: None, sample: Sample) -> Integrand:

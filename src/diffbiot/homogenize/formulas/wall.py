@@ -26,11 +26,12 @@ from diffbiot.fem.quadrature import Rule
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.topology import number_entities
 from diffbiot.homogenize.formulas.derivative import checked_inputs, checked_motion, solved_fields
-from diffbiot.homogenize.formulas.gradients import contract
+from diffbiot.homogenize.formulas.gradients import contract, elastic_integrand, mixed_integrand
 from diffbiot.homogenize.homogenizer import Homogenizer, elastic_discretization
 from diffbiot.homogenize.materials import Solid
 from diffbiot.homogenize.stationary import Discretization, Sample
 from diffbiot.homogenize.voigt import LABELS, from_voigt
+from diffbiot.homogenize.volumetric import Split
 
 _FACE_OF_SIZE = {3: "triangle", 6: "triangle6", 4: "quad", 8: "quad8", 9: "quad9"}
 
@@ -170,9 +171,9 @@ def _component(tensors: np.ndarray, label: str) -> np.ndarray:
     return tensors[:, *(int(digit) - 1 for digit in label)]
 
 
-def _strain_energy(stiffness: Array, sample: Sample) -> Array:
-    strain = (sample.load[0] + sample.gradient)[..., :6]
-    return contract(jnp.einsum("eijkl,eqklc->eqijc", stiffness, strain), strain)
+def _strain_energy(material: Any, sample: Sample) -> Array:
+    integrand = mixed_integrand if isinstance(material, Split) else elastic_integrand
+    return integrand(material, sample).density[..., :6, :6]
 
 
 def _dissipation(_: None, sample: Sample) -> Array:
