@@ -48,6 +48,29 @@ def test_a_checkpoint_of_version_2_resumes(tmp_path):
     assert resumed.objective == pytest.approx(run().objective, rel=1e-4)
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*may lock on this mesh")
+def test_a_gel_resumes_with_the_elements_that_it_began_with(tmp_path):
+    problem, _, box = parts()
+    gel = db.Homogenizer(box.cell, db.isotropic(1.0, 0.49))
+
+    def go(path, **options):
+        options |= {"verify": False, "progress": False, "checkpoint": path, "resume": True}
+        return db.optimize_cell(problem, gel, box, **options)
+
+    path = shutil.copy(SAMPLES / "gel_checkpoint_version_2.npz", tmp_path)
+    with np.load(path) as stored:
+        seconds = stored["state/history"]["seconds"].tolist()
+    with pytest.warns(db.DiffbiotWarning, match="elements that it began with"):
+        old = go(path)
+    assert old.converged and [row.seconds for row in old.history[:4]] == seconds
+
+    first = go(tmp_path / "new.npz", max_evaluations=3)
+    new = go(tmp_path / "new.npz")
+    assert new.converged and new.history[0] == first.history[0]
+    assert new.initial_objective < 0.99 * old.initial_objective
+
+
 def test_a_checkpoint_of_version_1_keeps_its_inner_method(tmp_path):
     path = shutil.copy(SAMPLES / "adam_checkpoint_version_1.npz", tmp_path)
     with pytest.raises(db.InputError, match="inner method changed"):

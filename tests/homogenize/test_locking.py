@@ -28,7 +28,7 @@ def test_coarseness_is_the_element_over_volume_per_wall():
     assert not locks(db.make_cell(*grid(np.ones((2, 2, 2)))), 0.4999, 1)
 
 
-def test_ordinary_solids_get_no_warning_and_gels_always_do(tiny_cross):
+def test_ordinary_solids_get_no_warning_and_gels_without_a_pressure_always_do(tiny_cross):
     default = db.cells.cross()
     for cell, order in [(tiny_cross, 1), (tiny_cross, 2), (default, 1), (default, 2)]:
         assert not any(locks(cell, poisson, order) for poisson in (0, 0.2, 0.3))
@@ -44,9 +44,11 @@ def test_two_families_of_fibres_lock_as_one_does():
 
 
 def test_the_warning_comes_at_set_up_in_a_call_and_under_jit(tiny_cross, tiny_homogenizer):
-    with pytest.warns(db.DiffbiotWarning, match=r"ratio 0\.4999, so elements of order 2 may lock"):
-        db.Homogenizer(tiny_cross, db.isotropic(1e3, 0.4999))
-    with pytest.warns(db.DiffbiotWarning, match=r"ratio 0\.47,"):
+    with pytest.warns(db.DiffbiotWarning, match=r"0\.4999, .* order 1 may lock.* Use order 2"):
+        db.Homogenizer(tiny_cross, db.isotropic(1e3, 0.4999), order=1)
+    with pytest.warns(db.DiffbiotWarning, match=r"ratio 0\.46, .* Refine the mesh"):
+        db.Homogenizer(tiny_cross, db.isotropic(1e3, 0.46))
+    with pytest.warns(db.DiffbiotWarning, match=r"ratio 0\.47, .* Build the Homogenizer with"):
         tiny_homogenizer(tiny_cross, db.isotropic(1.0, 0.47))
     fibres = db.anisotropic(np.diag([300.0, 10, 10, 4, 5, 5]) + np.pad(np.ones((3, 3)), (0, 3)))
     with pytest.warns(db.DiffbiotWarning, match="strongly anisotropic"):

@@ -1,5 +1,6 @@
 """What identifies an optimization in its checkpoint, and the migration of version 1."""
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -8,10 +9,14 @@ import numpy as np
 from diffbiot.design.driver import State
 from diffbiot.design.evaluator import coefficient_name
 from diffbiot.design.space import DesignSpace
-from diffbiot.geometry.cell import topology_of
+from diffbiot.errors import warn
+from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.homogenize.biot import Biot
+from diffbiot.homogenize.homogenizer import Homogenizer, without_pressure
 from diffbiot.homogenize.voigt import from_voigt, to_voigt
-from diffbiot.run.checkpoint import Archive, Near, flatten, section
+from diffbiot.run.checkpoint import Archive, Near, flatten, lacks, section
+
+_HAS_PRESSURE = "kind of element"
 
 
 def probe(length: int) -> np.ndarray:
@@ -36,6 +41,24 @@ def material_identity(initial: Biot) -> Near:
     scale = stiffness.max()
     figures = np.r_[stiffness / scale, np.log(scale), float(initial.storage) * scale]
     return Near(np.nan_to_num(figures), 1e-7)
+
+
+def elements_identity(homogenize: Homogenizer) -> dict[str, bool]:
+    """Only a run whose solid has a pressure says so, since the first checkpoints could not."""
+    return {_HAS_PRESSURE: True} if homogenize._elasticity.is_mixed else {}
+
+
+def as_begun(homogenize: Homogenizer, cell: Cell, path: Path | None) -> Homogenizer:
+    """A run that began with displacement elements keeps them, or its history would not fit."""
+    if not (isinstance(homogenize, Homogenizer) and elements_identity(homogenize)):
+        return homogenize
+    if not (path and lacks(path, _HAS_PRESSURE)):
+        return homogenize
+    warn(
+        "The stored run goes on with the elements that it began with, which may lock in a nearly "
+        "incompressible solid. A new run has elements that do not."
+    )
+    return without_pressure(homogenize, cell)
 
 
 def added_identity(initial: Biot) -> dict[str, Near]:

@@ -96,6 +96,7 @@ def optimize_cell(
     options = Options(
         max_evaluations=max_evaluations, tolerance=tolerance, verify=verify, seed=seed
     )
+    homogenize = checkpoints.as_begun(homogenize, space.reference, path)
     result = drive(
         lambda: CellSearch(problem, homogenize, space, options, start, inner, gradients),
         options.max_evaluations,
@@ -234,6 +235,7 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
         return checkpoints.space_identity(self._spaces[-1]) | {
             "start": Near(initial.design, 1e-12),  # first, since it changes all that follow
             "material": checkpoints.material_identity(self._initial_coefficients),
+            **checkpoints.elements_identity(self._homogenize),
             **checkpoints.added_identity(initial.coefficients),
             "bounds": Near(np.stack([self._bounds.lower, self._bounds.upper])),
             "objective or a constraint": Near(

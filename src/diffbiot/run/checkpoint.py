@@ -61,6 +61,15 @@ def checkpoint_path(checkpoint: PathLike | None, resume: bool) -> Path | None:
     return path
 
 
+def lacks(path: Path, name: str) -> bool:
+    """Whether a checkpoint can be read, and has no such name in its identity."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return f"run/{name}.npy" not in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """The file in which a run keeps its state.

@@ -1,6 +1,7 @@
 """The design of a part: one cell everywhere, then a cell for each subdomain, then graded."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -121,7 +122,9 @@ def solve_part_problem(
     problem: PartProblem, pool: Pool, checkpoint: Path | None, progress: bool
 ) -> PartResult:
     """The run of `optimize_part`. It resumes from the checkpoint if that exists."""
-    budget = problem.options.max_evaluations
+    budget, problem = problem.options.max_evaluations, copy(problem)
+    cell = problem.feasible.space.reference
+    problem.homogenize = checkpoints.as_begun(problem.homogenize, cell, checkpoint)
     return drive(lambda: PartSearch(problem, pool), budget, checkpoint, progress)
 
 
@@ -236,6 +239,7 @@ class PartSearch(Search[Decomposed, PartResult]):
             "part's mesh": Near(checkpoints.probe(len(points)) @ points, 1e-9 * np.ptp(points)),
             **checkpoints.space_identity(problem.feasible.space),
             "material": checkpoints.material_identity(taken(initial.coefficients, 0)),
+            **checkpoints.elements_identity(problem.homogenize),
             "subdomains": problem.subdomains,
             "options": repr(settings),
             "part's conditions": Near(
