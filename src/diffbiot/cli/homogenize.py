@@ -1,16 +1,11 @@
 """Compute the Biot coefficients of a cell."""
 
 import argparse
-from typing import TYPE_CHECKING
 
 from diffbiot.cli import loads
 from diffbiot.cli.options import new_file
 from diffbiot.cli.source import add_cell_arguments, add_material_arguments, load_case
-from diffbiot.errors import InputError, warn
 from diffbiot.run import console
-
-if TYPE_CHECKING:
-    from diffbiot.geometry.cell import Cell
 
 _TOLERANCE = 1e-6  # no gradient is taken, and the values are good to its square
 
@@ -34,6 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
     case = load_case(arguments)
     loads.check(load, case.cell)
 
+    from diffbiot.geometry.sizes import measurable_sizes
     from diffbiot.homogenize import coefficients
     from diffbiot.homogenize.diffusion import Diffusion, can_diffuse
     from diffbiot.homogenize.fields import solved, write_fields
@@ -55,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
     absent = coefficients.NO_DIFFUSION if arguments.measures else {}
     record = coefficients.to_record(solution.biot)
     record |= {name: None for name in absent if name not in record}
-    sizes = _sizes(case.cell) if arguments.measures else {}
+    sizes = measurable_sizes(case.cell) if arguments.measures else {}
     record |= sizes
     if not arguments.json:
         print(coefficients.table_text(record), flush=True)
@@ -78,18 +74,3 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(coefficients.json_text({"format_version": coefficients.VERSION} | record | about))
     return 0
-
-
-def _sizes(cell: "Cell") -> dict[str, float | None]:
-    """A size that cannot be measured must not cost the others, or the coefficients."""
-    from diffbiot.geometry.sizes import NAMES, sizes
-
-    measured, found = sizes(cell), dict.fromkeys(NAMES)
-    for name in NAMES:
-        try:
-            value = getattr(measured, name)
-        except InputError as error:
-            warn(f"There is no {name}. {error}")
-        else:
-            found[name] = None if value is None else float(value)
-    return found

@@ -152,7 +152,7 @@ def summary_text(result: "Result") -> str:
 def _local_text(result: "Result") -> str:
     from diffbiot.design.result import peak_table, size_table
 
-    tables = [size_table(result)] if result.sizes["pore_size"] else []
+    tables = [size_table(result)] if any(result.sizes.values()) else []
     tables += [peak_table(result)] if result.fields else []
     return "\n\n".join(table.text() for table in tables)
 

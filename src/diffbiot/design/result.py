@@ -11,9 +11,8 @@ from jaxtyping import Float
 from diffbiot.design.problem import PROMISED
 from diffbiot.design.space import lattice_note
 from diffbiot.display import Block, Displayed, Table, alert, bold, change, number
-from diffbiot.errors import DiffbiotError, warn
 from diffbiot.geometry.cell import Cell
-from diffbiot.geometry.sizes import TITLES, sizes
+from diffbiot.geometry.sizes import TITLES, measurable_sizes
 from diffbiot.homogenize.biot import Biot
 
 Outcome = Literal["converged", "max_evaluations", "stalled", "infeasible", "interrupted"]
@@ -175,12 +174,12 @@ class Result(DesignResult):
     @cached_property
     def sizes(self) -> dict[str, float | None]:
         """The final shape's four exact sizes, by name. None where it has no such size."""
-        return _sizes(self.cell)
+        return measurable_sizes(self.cell)
 
     @cached_property
     def initial_sizes(self) -> dict[str, float | None]:
         """Those of the initial shape."""
-        return _sizes(self.initial_cell)
+        return measurable_sizes(self.initial_cell)
 
     def _brief(self) -> str:
         return (
@@ -203,14 +202,6 @@ class Result(DesignResult):
         if self.verified is None:
             blocks.append("The design was not checked on a finer mesh.")
         return blocks
-
-
-def _sizes(cell: Cell) -> dict[str, float | None]:
-    try:
-        return sizes(cell).to_dict()
-    except DiffbiotError as error:  # That must not cost a run its result.
-        warn(f"The sizes could not be measured. {error}")
-        return dict.fromkeys(TITLES)
 
 
 def objective_table(result: Result) -> Table:

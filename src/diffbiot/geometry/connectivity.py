@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +91,7 @@ def rank_of(directions: Sequence[Int[np.ndarray, "row 3"]]) -> int:
     return int(np.linalg.matrix_rank(rows.T @ rows))
 
 
+@lru_cache(maxsize=2)
 def neighbours(topology: Topology) -> Neighbours:
     numbers = number_faces(topology)
     first, second = face_pairs(numbers)
@@ -104,6 +106,7 @@ def neighbours(topology: Topology) -> Neighbours:
     jumps = np.zeros((numbers.size, 3), dtype=np.int8)
     jumps[first] = (shift_sums(first) - shift_sums(second)) // faces.shape[1]
     jumps[second] = -jumps[first]
+    elements.flags.writeable = jumps.flags.writeable = False  # They are shared.
     return Neighbours(elements.reshape(numbers.shape), jumps.reshape(*numbers.shape, 3))
 
 

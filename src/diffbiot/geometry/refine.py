@@ -1,6 +1,7 @@
 """A finer mesh of exactly the same shape."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -45,10 +46,28 @@ def refine(cell: Cell, *, like: Cell | None = None) -> Cell:
         return _refine_in_plane(cell)
     coarse, lattice = topology_of(cell), np.asarray(cell.lattice)
     element, nodes = coarse.element, np.asarray(cell.points)[coarse.elements]
-    ways = _shortest_diagonals(element, np.asarray((like or cell).points)[coarse.elements])
+    ways = _ways(like or cell)
+    fine = _split(coarse, ways.tobytes())
+    points = np.empty((len(fine.originals), 3))
+    points[fine.elements] = _in_children(element, ways, nodes)
+    points = points[fine.originals] + fine.shifts @ lattice
+    return Cell(jax.device_put(points), cell.lattice, fine)
 
+
+def _in_children(
+    element: Element, ways: Int[np.ndarray, " parent"], values: Float[np.ndarray, "parent node n"]
+) -> Float[np.ndarray, "child node n"]:
+    found = np.empty((len(ways), 8 * element.size, values.shape[-1]))
+    for way, places in enumerate(in_parent(element, element.nodes)):
+        found[ways == way] = element.values(places.reshape(-1, 3)) @ values[ways == way]
+    return found.reshape(-1, *values.shape[1:])
+
+
+@lru_cache(maxsize=1)  # An optimization refines many shapes of one mesh.
+def _split(coarse: Topology, ways: bytes) -> Topology:
+    element, chosen = coarse.element, np.frombuffer(ways, dtype=int)
     halved = _with_nodes_of(element.of_order(2), coarse)
-    corners = halved.elements[np.arange(len(ways))[:, None, None], children(element)[ways]]
+    corners = halved.elements[np.arange(len(chosen))[:, None, None], children(element)[chosen]]
     regions = np.repeat(coarse.regions, 8)
     fine = replace(
         halved,
@@ -56,16 +75,7 @@ def refine(cell: Cell, *, like: Cell | None = None) -> Cell:
         elements=corners.reshape(len(regions), -1),
         regions=regions,
     )
-    if element.order == 2:
-        fine = _with_nodes_of(element, fine)
-
-    points = np.empty((len(fine.originals), 3))
-    families = fine.elements.reshape(len(ways), -1)
-    for way, places in enumerate(in_parent(element, element.nodes)):
-        chosen = ways == way
-        points[families[chosen]] = element.values(places.reshape(-1, 3)) @ nodes[chosen]
-    points = points[fine.originals] + fine.shifts @ lattice
-    return Cell(jax.device_put(points), cell.lattice, fine)
+    return _with_nodes_of(element, fine) if element.order == 2 else fine
 
 
 def _refine_in_plane(cell: Cell) -> Cell:
@@ -101,9 +111,9 @@ def _refine_in_plane(cell: Cell) -> Cell:
     return Cell(jax.device_put(points), cell.lattice, fine)
 
 
-def _shortest_diagonals(
-    element: Element, nodes: Float[np.ndarray, "element node 3"]
-) -> Int[np.ndarray, " element"]:
+def _ways(cell: Cell) -> Int[np.ndarray, " element"]:
+    """How each element is split: a tetrahedron along its shortest inner diagonal."""
+    element, nodes = topology_of(cell).element, np.asarray(cell.points)[cell.elements]
     if not element.is_simplex:
         return np.zeros(len(nodes), dtype=int)
     start, end = (element.values(element.of_order(2).nodes[side]) for side in DIAGONALS.T)

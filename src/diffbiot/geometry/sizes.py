@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from diffbiot import checks
 from diffbiot.display import MISSING, Block, Displayed, Table, number
-from diffbiot.errors import InputError, MeshError, warn
+from diffbiot.errors import DiffbiotError, InputError, MeshError, warn
 from diffbiot.fem.precision import require_double_precision
 from diffbiot.geometry.balls import Voronoi
 from diffbiot.geometry.cell import Cell, topology_of, wants_smooth
@@ -147,6 +147,19 @@ def sizes(cell: Cell, smooth: bool | None = None) -> Sizes:
     if cell.points.ndim != 2 or cell.lattice.ndim != 2:
         raise InputError("sizes takes one cell. For a batch of cells, use jax.vmap.")
     return Sizes(cell, wants_smooth(cell) if smooth is None else checks.flag("smooth", smooth))
+
+
+def measurable_sizes(cell: Cell) -> dict[str, float | None]:
+    """The exact sizes by name. One that cannot be measured is None, with a warning."""
+    measured, found = sizes(cell, smooth=False), dict.fromkeys(NAMES)
+    for name in NAMES:
+        try:
+            value = getattr(measured, name)
+        except DiffbiotError as error:
+            warn(f"There is no {name}. {error}")
+        else:
+            found[name] = None if value is None else float(value)
+    return found
 
 
 def table_rows(values: dict[str, float | None]) -> list[list[str]]:

@@ -2,15 +2,12 @@
 
 import hashlib
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from diffbiot.fem.elements import Element
-
-_SHIFT_RADIX = 32
-_SHIFT_SPAN = _SHIFT_RADIX**3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,13 +75,23 @@ class Topology:
 
 
 def number_rows(rows: Int[np.ndarray, "row column"]) -> Int[np.ndarray, " row"]:
-    """Give equal rows equal numbers, counted from zero. Much faster than `np.unique(axis=0)`."""
-    order = np.lexsort(rows.T[::-1])
-    is_new = np.ones(len(rows), dtype=bool)
-    is_new[1:] = (np.diff(rows[order], axis=0) != 0).any(axis=1)
-    numbers = np.empty(len(rows), dtype=np.int64)
-    numbers[order] = np.cumsum(is_new) - 1
-    return numbers
+    """Number distinct rows from zero, in lexical order. Much faster than `np.unique(axis=0)`."""
+    keys, count = np.zeros(len(rows), dtype=np.int64), 1
+    # One sort of integers is several times faster than a lexical one, so columns become digits.
+    for column in rows.T if len(rows) else ():
+        radix = int(column.max()) - int(column.min()) + 1 if rows.dtype.kind == "i" else 2**63
+        if radix * len(rows) < 2**63:
+            digits = column.astype(np.int64) - column.min()
+        else:
+            digits, radix = _ranks(column), len(rows)
+        if count * radix >= 2**63:
+            keys, count = _ranks(keys), len(rows)
+        keys, count = keys * radix + digits, count * radix
+    return _ranks(keys)
+
+
+def _ranks(values: np.ndarray) -> Int[np.ndarray, " value"]:
+    return np.unique(values, return_inverse=True)[1].astype(np.int64, copy=False)
 
 
 def rank_points(topology: Topology) -> Int[np.ndarray, " point"]:
@@ -100,15 +107,21 @@ def number_entities(
     In a mesh that is one or two elements thick, different edges can join the same two original
     points. The key therefore also holds each corner's shift from the first corner.
     """
-    shift = topology.shifts @ _SHIFT_RADIX ** np.arange(3) + _SHIFT_SPAN // 2
-    keys = (topology.originals.astype(np.int64) * _SHIFT_SPAN + shift)[corners]
+    shifts = topology.shifts.astype(np.int64) - topology.shifts.min(initial=0)
+    radix = 2 * int(shifts.max(initial=0)) + 1  # It leaves room for differences of either sign.
+    keys = (topology.originals.astype(np.int64) * radix**3 + shifts @ radix ** np.arange(3))[
+        corners
+    ]
     keys = np.sort(keys.reshape(-1, corners.shape[-1]), axis=1)
-    return number_rows(keys - keys[:, :1] % _SHIFT_SPAN).reshape(corners.shape[:-1])
+    return number_rows(keys - keys[:, :1] % radix**3).reshape(corners.shape[:-1])
 
 
+@lru_cache(maxsize=2)
 def number_faces(topology: Topology) -> Int[np.ndarray, "element face"]:
     """Number the faces. Elements that touch, across the boundary too, share the face's number."""
-    return number_entities(topology, topology.elements[:, np.array(topology.element.faces)])
+    numbers = number_entities(topology, topology.elements[:, np.array(topology.element.faces)])
+    numbers.flags.writeable = False
+    return numbers
 
 
 def number_nodes(topology: Topology, element: Element) -> Int[np.ndarray, "element node"]:
