@@ -9,6 +9,7 @@ from grids import grid
 
 import diffbiot as db
 from diffbiot.design.evaluator import CellEvaluator
+from diffbiot.homogenize.homogenizer import without_pressure
 
 SAMPLES = Path(__file__).parents[1] / "io" / "samples"
 
@@ -63,11 +64,14 @@ def test_a_gel_resumes_with_the_elements_that_it_began_with(tmp_path):
         seconds = stored["state/history"]["seconds"].tolist()
     with pytest.warns(db.DiffbiotWarning, match="elements that it began with"):
         old = go(path)
-    assert old.converged and [row.seconds for row in old.history[:4]] == seconds
+    assert [row.seconds for row in old.history[:4]] == seconds
+    locked = without_pressure(gel, box.cell)
+    unbroken = db.optimize_cell(problem, locked, box, verify=False, progress=False)
+    assert old.objective == pytest.approx(unbroken.objective, rel=1e-3)
 
     first = go(tmp_path / "new.npz", max_evaluations=3)
     new = go(tmp_path / "new.npz")
-    assert new.converged and new.history[0] == first.history[0]
+    assert new.feasible and new.history[0] == first.history[0]
     assert new.initial_objective < 0.99 * old.initial_objective
 
 

@@ -127,6 +127,7 @@ def assert_follow_from_the_stiffness(biot, solid):
     """B = I − A:S:I and M = (B − φI):S:I, for one solid of compliance S."""
     identity = to_voigt(np.eye(3))
     swelling = np.linalg.solve(solid.stiffness, identity)
+    biot = jax.device_get(biot)
     coupling = identity - to_voigt(biot.stiffness) @ swelling
     assert_close(to_voigt(biot.coupling), coupling, 1e-7)
     assert biot.storage == pytest.approx((coupling - biot.porosity * identity) @ swelling, rel=1e-5)
@@ -171,11 +172,11 @@ def test_ngsolve_finds_the_same_on_the_same_elements(monkeypatch):
 
     form = ng.BilinearForm((work(strain(u), p) + 1e-9 * u * v) * dx).Assemble()
     load = ng.LinearForm(work(ng.CF(tuple(STRESS.ravel()), dims=(3, 3)), 0) * dx).Assemble().vec
-    inverse, volume = form.mat.Inverse(inverse="umfpack"), ng.Integrate(1 * dx, mesh)
+    inverse, volume = form.mat.Inverse(inverse="umfpack"), ng.Integrate(ng.CF(1) * dx, mesh)
     energy = 2 * shear * volume * np.sum(STRESS**2) - ng.InnerProduct(load, inverse * load)
     stiffness = db.Homogenizer(cell, db.isotropic(1.0, GEL)).only("stiffness")(cell).stiffness
     found = np.einsum("ij,ijkl,kl", STRESS, stiffness, STRESS)
-    assert found == pytest.approx(energy / cell.volume, rel=1e-7)
+    assert found == pytest.approx(energy / float(cell.volume), rel=1e-7)
 
 
 @pytest.mark.long

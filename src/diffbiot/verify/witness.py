@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffbiot import checks
 from diffbiot.errors import InputError
@@ -79,7 +79,7 @@ class JaxFemWitness:
         materials = np.searchsorted(solid_regions(topology), topology.regions[solid])
         self._pressure = None
         if homogenize._elasticity.is_mixed:
-            moduli, coupling, softness = split(np.asarray(moduli))
+            moduli, coupling, softness = split(moduli)
             unknowns = Numbering.of(field.of_order(1), corners * len(moduli) + materials[:, None])
             # In this unit, the pressure's equations are about as large as the forces.
             length = np.cbrt(float(cell.volume) / len(topology.elements))
@@ -229,8 +229,8 @@ class _Pressure(NamedTuple):
     nodes: Int[np.ndarray, "element node"]
     unknowns: Numbering
     shapes: Float[np.ndarray, "node corner"]
-    coupling: Float[np.ndarray, "element 3 3"]
-    softness: Float[np.ndarray, " element"]
+    coupling: Float[Array, "element 3 3"]
+    softness: Float[Array, " element"]
 
     def bordered(self, stiffness: Any, solid: JaxFemSolid) -> Any:
         """The matrix [[S, Gᵀ], [G, −C]]."""
