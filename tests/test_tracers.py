@@ -95,6 +95,7 @@ REFUSED = {
     "taylor_test": lambda g, s: db.taylor_test(lambda x: x**3, s),
     "taylor_test of a weighted function": lambda g, s: db.taylor_test(lambda x: s * x**3, 1.0),
     "Voxels": lambda g, s: db.Voxels(channel(), fluid=2, voxel_size=s),
+    "voxelize": lambda g, s: db.voxelize(g.stretched(s), 4),
     "wall_sensitivity": lambda g, s: db.wall_sensitivity(g.homogenize, g.stretched(s)),
     "wall_sensitivity along": lambda g, s: wall(g).along(s * np.ones(g.cell.points.shape)),
     "write_cell": lambda g, s: db.write_cell(g.stretched(s), g.folder / "other.vtu"),

@@ -34,6 +34,7 @@ from .homogenize.problem import CellProblem as CellProblem
 from .homogenize.status import Status as Status
 from .io.images import read_image as read_image
 from .io.read_mesh import read_cell as read_cell
+from .io.voxelize import voxelize as voxelize
 from .io.write_mesh import write_cell as write_cell
 from .macro.part import Part as Part
 from .macro.patch import Patch as Patch

@@ -105,11 +105,11 @@ def test_the_manual_has_every_table():
     ("table", "function", "others"),
     [
         (schema.Solid, "isotropic", {"stiffness", "shear_order"}),
-        (schema.Solver, "Homogenizer", set()),
+        (schema.Solver, "Homogenizer", {"method"}),
         (schema.Box, "SplineBox", {"keep_volume"}),
         (schema.Optimizer, "optimize_cell", set()),
         (schema.TwoScaleOptimizer, "optimize_part", set()),
-        (schema.MeshCell, "read_cell", {"mesh"}),
+        (schema.MeshCell, "read_cell", {"mesh", "voxels", "mirror"}),
         (schema.Patch, "Patch", set()),
         (schema.Time, "Part.transient", {"times", "end", "outputs"}),
         (schema.TwoScale, "optimize_part", {"outlet", "subdomains", "flux_ratio", "export"}),

@@ -5,15 +5,19 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import diffbiot
 from diffbiot.case import schema, values
 from diffbiot.case.goal import Goal, goal_of
+from diffbiot.case.image import image_of, regions_of, renumbered, takes_grid
 from diffbiot.case.problem import build_problem
-from diffbiot.errors import InputError, warn
+from diffbiot.cells.image import voxel_mesh
+from diffbiot.errors import InputError
 from diffbiot.geometry.arguments import region_number
-from diffbiot.geometry.cell import Cell, topology_of
+from diffbiot.geometry.cell import Cell
+from diffbiot.geometry.topology import Topology
+from diffbiot.geometry.voxels import Voxels
 from diffbiot.homogenize.materials import (
     Material,
     Solid,
@@ -24,8 +28,9 @@ from diffbiot.homogenize.materials import (
 )
 from diffbiot.homogenize.problem import CellProblem
 from diffbiot.homogenize.quantities import problems_for
-from diffbiot.io.images import is_image, read_image
-from diffbiot.io.read_mesh import read_cell, warn_of_no_fluid
+from diffbiot.io.images import is_image
+from diffbiot.io.read_mesh import cell_of_file, warn_of_no_fluid
+from diffbiot.io.voxelize import is_surface, sampled_cell, voxelize
 
 if TYPE_CHECKING:
     from diffbiot.design.problem import Problem
@@ -48,6 +53,8 @@ class Overrides:
     poisson: float | None = None
     compressibility: float | None = None
     order: int | None = None
+    method: str | None = None
+    tolerance: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -58,7 +65,8 @@ class Case:
     """By default the file's name."""
     text: str | None
     """The file as it was written."""
-    cell: Cell
+    image: Voxels | None
+    """The voxels, for `GridHomogenizer`, if [cell] names an image or has the key `voxels`."""
     solid: Solid
     """One material, or a dict of them by region."""
     fluid_compressibility: float
@@ -67,9 +75,21 @@ class Case:
     options: dict[str, Any]
     """The keys of [optimizer], which are keyword arguments of `optimize_cell`."""
     _settings: schema.CellFile
+    _mesh: Cell | None
+    """None if `homogenize` takes the image on its grid."""
+    _unit: str | None
+    """Of the lengths, if a file states it."""
     _goal: Goal | None
     _files: tuple[Path, ...]
     """Those that the case reads, which a run must not replace."""
+
+    @cached_property
+    def cell(self) -> Cell:
+        """The mesh. That of a large image is built on first use."""
+        if self._mesh is not None:
+            return self._mesh
+        assert self.image is not None
+        return voxel_mesh(self.image)
 
     @cached_property
     def homogenizer(self) -> "Homogenizer":
@@ -101,6 +121,11 @@ class Case:
 
     def _homogenizer_with(self, problems: Sequence[CellProblem]) -> "Homogenizer":
         """A new homogenizer, with these cell problems as well as the case's own."""
+        if self._mesh is None and self._settings.solver.method == "grid":
+            raise InputError(
+                'Shapes are changed on a mesh, and the case has method = "grid". Leave that key '
+                "out, or for the coefficients alone use homogenize or GridHomogenizer."
+            )
         needed = problems_for(m.name for m in self._goal.measures) if self._goal else []
         distinct = {type(problem): problem for problem in (*needed, *problems)}
         return diffbiot.Homogenizer(
@@ -113,8 +138,13 @@ class Case:
         )
 
     @property
+    def _grid(self) -> Voxels | None:
+        """The image, if `homogenize` takes it with no mesh."""
+        return self.image if self._mesh is None else None
+
+    @property
     def _solver(self) -> dict[str, Any]:
-        return self._settings.solver.given(but=["order"])
+        return self._settings.solver.given(but=["order", "method"])
 
     @property
     def _stl(self) -> dict[str, Any]:
@@ -151,12 +181,24 @@ def case_of(
         with values.within("[solid]"):
             materials = _materials(settings.solid, overrides)
         goal = goal_of(settings)
+    options = {"method": overrides.method, "tolerance": overrides.tolerance}
+    if options := {key: value for key, value in options.items() if value is not None}:
+        settings = settings.model_copy(
+            update={"solver": settings.solver.model_copy(update=options)}
+        )
     place = _cell_place(path, overrides)
     folder = path.parent if path and place else Path()
     with values.within(place):
-        cell = build_cell(settings, folder)
+        cell, image, unit = build_cell(settings, folder)
     with values.within(path and f"{path}: [solid]"):
-        solid = _solid(materials, cell)
+        solid = _solid(materials, regions_of(cell, image))
+    if cell is not None and image is not None:
+        solid = renumbered(solid, cell, image)
+    if takes_grid(settings, overrides.order, overrides.method, image):
+        cell = None
+    elif image is not None:
+        with values.within(place):
+            cell = voxel_mesh(image)
     compressibility = overrides.compressibility
     if compressibility is None:
         compressibility = settings.fluid.compressibility
@@ -164,12 +206,14 @@ def case_of(
     return Case(
         title=title if settings.title is None else settings.title,
         text=text,
-        cell=cell,
+        image=image,
         solid=solid,
         fluid_compressibility=compressibility,
         order=overrides.order or settings.solver.order,
         options=settings.optimizer.given(),
         _settings=settings,
+        _mesh=cell,
+        _unit=unit or settings.stl.unit,
         _goal=goal,
         _files=tuple(filter(None, (path, cell_file(settings, folder)))),
     )
@@ -185,7 +229,7 @@ def source_of(source: Path | str, keys: Collection[str]) -> dict[str, str]:
     if isinstance(source, str):
         return {"generator": source}
     # A legacy VTK image is also a mesh, and read as one it keeps its own region numbers.
-    suits_mesh = set(keys) <= schema.MeshCell.model_fields.keys()
+    suits_mesh = set(keys) <= schema.MeshCell.model_fields.keys() - {"mirror"}
     is_mesh = not is_image(source) or (source.suffix.lower() == ".vtk" and suits_mesh)
     return {"mesh" if is_mesh else "image": str(source)}
 
@@ -200,30 +244,31 @@ def cell_file(settings: schema.CellFile, folder: Path) -> Path | None:
     return None
 
 
-def build_cell(settings: schema.CellFile, folder: Path) -> Cell:
+class Built(NamedTuple):
+    cell: Cell | None
+    """Beside an image it is the mesh that was sampled, which need not be periodic."""
+    image: Voxels | None = None
+    unit: str | None = None
+
+
+def build_cell(settings: schema.CellFile, folder: Path) -> Built:
     table, file = settings.cell, cell_file(settings, folder)
     if isinstance(table, schema.GeneratedCell):
-        return getattr(diffbiot.cells, table.generator)(**table.arguments)
+        cell = getattr(diffbiot.cells, table.generator)(**table.arguments)
+        return Built(cell, sampled_cell(cell, table.voxels, False) if table.voxels else None)
     assert table is not None and file is not None
     if isinstance(table, schema.ImageCell):
-        return _voxels(table, file)
+        return Built(None, *image_of(table, file))
+    if table.voxels and is_surface(file):
+        return Built(None, voxelize(file, **table.given(but=["mesh"])))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No region is marked as fluid")
-        cell = read_cell(file, **table.given(but=["mesh"]))
+        options = table.given(but=["mesh", "voxels", "mirror"])
+        cell = cell_of_file(file, is_paired=not table.voxels, **options)
     # Only the case can tell: one that gives regions a material means them to be solid.
     if table.fluid is None and not settings.solid.regions:
         warn_of_no_fluid(cell)
-    return cell
-
-
-def _voxels(table: schema.ImageCell, file: Path) -> Cell:
-    image = read_image(file, **table.given(but=["image", "fluid", "mirror"]))
-    if image.note:
-        warn(image.note)
-    fluid: Any = 0 if table.fluid is None and table.threshold is not None else table.fluid
-    return diffbiot.cells.voxels(
-        image.array, fluid=fluid, voxel_size=image.voxel_size, mirror=table.mirror
-    )
+    return Built(cell, sampled_cell(cell, table.voxels, table.mirror) if table.voxels else None)
 
 
 def resolved(name: str, folder: Path) -> Path:
@@ -258,11 +303,10 @@ def _materials(table: schema.Solid, overrides: Overrides) -> Materials:
     return {None: material_of(table.model_copy(update=options | {"stiffness": None}))}
 
 
-def _solid(materials: Materials, cell: Cell) -> Solid:
+def _solid(materials: Materials, topology: Topology) -> Solid:
     """The materials as `Homogenizer` takes them, checked against the cell's regions."""
     if list(materials) == [None]:
         return materials[None]
-    topology = topology_of(cell)
     present = [*solid_regions(topology), *topology.fluid]
     solid: dict[Any, Material] = {key: m for key, m in materials.items() if key is not None}
     named = {region_number(key, present, topology.names) for key in solid}

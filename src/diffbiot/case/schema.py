@@ -70,30 +70,8 @@ NAMED = BeforeValidator(_by_name)
 # The cell
 
 
-class GeneratedCell(Table):
-    """A function of `diffbiot.cells`. Its signature declares the other keys of [cell]."""
-
-    generator: Text
-    arguments: dict[str, Any]
-
-
 def _lattice(value: Any) -> list[list[float]]:
     return values.matrix(value, 2 if len(values.as_list(value)) in (2, 4) else 3)
-
-
-class MeshCell(Table):
-    subject = "A mesh"
-
-    mesh: FileName
-    """A [mesh file](mesh-files.md)"""
-    fluid: Annotated[list, ReadBy(values.as_list, "names or numbers")] | None = None
-    """The regions that are pores. By default those that diffbiot stored in the file, if any."""
-    lattice: Annotated[list, ReadBy(_lattice, "3×3 or 2×2 numbers")] | None = None
-    """One period in each row. By default the stored one, or else the bounding box."""
-    region_array: Text | None = None
-    """The array that holds the regions, if several could"""
-    snap: NotNegative | None = None
-    """Pair nodes of opposite faces that are up to this fraction of a period apart"""
 
 
 def _argument(value: Any, annotation: str) -> Any:
@@ -111,6 +89,43 @@ def _argument(value: Any, annotation: str) -> Any:
 
 def _like(annotation: Any, words: str = "") -> ReadBy:
     return ReadBy(partial(_argument, annotation=str(annotation)), words)
+
+
+Mirror = Annotated[Any, _like(bool | str, 'true, false or axes, as `"xy"`')]
+
+
+class GeneratedCell(Table):
+    """A function of `diffbiot.cells`. Its signature declares the other keys of [cell]."""
+
+    generator: Text
+    arguments: dict[str, Any]
+    voxels: Count | None = None
+
+
+class MeshCell(Table):
+    subject = "A mesh"
+
+    mesh: FileName
+    """A [mesh file](mesh-files.md) or, with `voxels`, a closed STL"""
+    fluid: Annotated[list, ReadBy(values.as_list, "names or numbers")] | None = None
+    """The regions that are pores. By default those that diffbiot stored in the file, if any."""
+    lattice: Annotated[list, ReadBy(_lattice, "3×3 or 2×2 numbers")] | None = None
+    """One period in each row. By default the stored one, or else the bounding box."""
+    region_array: Text | None = None
+    """The array that holds the regions, if several could"""
+    snap: NotNegative | None = None
+    """Pair nodes of opposite faces that are up to this fraction of a period apart"""
+    voxels: Count | None = None
+    """[Sample it on a grid](images.md#meshes-and-stl-files) with this many voxels along its longest
+    edge. Its opposite faces then need not match. A generator takes this key too."""
+    mirror: Mirror = False
+    """With `voxels`: append the mirror images, which makes any shape periodic"""
+
+    def check(self) -> None:
+        if self.voxels is None and self.mirror:
+            raise InputError("can be mirrored only on a grid. Add voxels, as in --voxels 64.")
+        if self.voxels is not None and self.snap is not None:
+            raise InputError("needs no snap on a grid of voxels, where no nodes are paired.")
 
 
 class ImageCell(Table):
@@ -133,7 +148,7 @@ class ImageCell(Table):
     """The type of a raw file's values, as `"uint16"`, if its size does not tell"""
     region_array: Text | None = None
     """The array to read, if the file has several"""
-    mirror: Annotated[Any, _like(bool | str, 'true, false or axes, as `"xy"`')] = False
+    mirror: Mirror = False
     """Append the mirror images, which makes a scan periodic"""
 
 
@@ -147,9 +162,12 @@ def read_cell_table(value: Any) -> GeneratedCell | MeshCell | ImageCell:
         raise InputError(f"needs exactly one of the keys {', '.join(kinds)}.{hint}")
     if sources == ["generator"]:
         name = _generator_name(entries.pop("generator"))
+        grid = {"voxels": entries.pop("voxels")} if "voxels" in entries else {}
         with values.within(f"The generator {name}"):
             arguments = _arguments_of(_generators()[name]).read(entries).given()
-        return GeneratedCell(generator=name, arguments=arguments)
+        return GeneratedCell.read({"generator": name, "arguments": arguments} | grid)
+    if sources == ["image"] and "voxels" in entries:
+        raise InputError("An image has its own voxels. The key voxels samples a mesh or an STL.")
     with values.within(sources[0]):
         values.text(entries[sources[0]])
     return (MeshCell if sources == ["mesh"] else ImageCell).read(entries)
@@ -253,9 +271,13 @@ class Solver(Table):
     order: Annotated[int, ReadBy(values.order, "1 or 2")] = 2
     """Of the displacement"""
     tolerance: Positive = 1e-8
-    """The cell problems' relative residual. `homogenize` takes no gradient, and uses 1e-6."""
+    """The cell problems' relative residual. `homogenize` takes no gradient, and uses 1e-6. On a
+    grid it is the coefficients' relative error, by default 1e-3."""
     max_iterations: Count = 20_000
-    """Of each solve. Reaching it is an error."""
+    """Of each solve. Reaching it is an error. On a grid it is 5000 by default."""
+    method: Annotated[str, _choice("mesh", "grid")] | None = None
+    """[Which solver](images.md#grid-or-mesh) takes an image in `homogenize`. By default the grid,
+    above 32³ voxels and if no `order` is given."""
 
 
 class Box(Table):

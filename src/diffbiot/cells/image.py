@@ -22,6 +22,7 @@ def voxels(
 ) -> Cell:
     """A cell with one linear hexahedron for each voxel of a segmented image.
 
+    It suits small images, and shape gradients. For a scan, see `Voxels` and `GridHomogenizer`.
     The fluid is region 2. The other values become regions 1, 3, 4 and so on, in increasing order.
 
     Args:
@@ -34,8 +35,14 @@ def voxels(
         mirror: Append the mirror image along every axis, or along those named, as in `"xy"`. That
             makes a scan periodic, and removes the couplings that the mirrors forbid.
     """
-    image = Voxels(array, fluid=fluid, voxel_size=voxel_size, axes=axes, mirror=mirror)
-    cure = "Crop the image or take every second voxel; each mirror doubles the count."
+    return voxel_mesh(Voxels(array, fluid=fluid, voxel_size=voxel_size, axes=axes, mirror=mirror))
+
+
+def voxel_mesh(image: Voxels) -> Cell:
+    cure = (
+        "Crop the image; each mirror doubles the count. For its coefficients no mesh is needed: "
+        "use homogenize with --method grid, or GridHomogenizer."
+    )
     check_element_count(image.regions.size * 2 ** sum(image.mirror), cure)
 
     added = [(0, count) for count in np.multiply(image.shape, image.mirror)]

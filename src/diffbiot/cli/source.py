@@ -24,10 +24,10 @@ from diffbiot.run import cache, console
 if TYPE_CHECKING:
     from diffbiot.case.case import Case
 
-_MESH_OPTIONS = ("fluid", "lattice", "region_array", "snap")
+_MESH_OPTIONS = ("fluid", "lattice", "region_array", "snap", "voxels")
 _IMAGE_OPTIONS = ("shape", "threshold", "voxel_size", "axes", "mirror")
 _UNUSED = "\0"  # No argument can hold this.
-_MATERIAL_OPTIONS = ("young", "poisson", "compressibility", "order")
+_SOLVER_OPTIONS = ("young", "poisson", "compressibility", "order", "method", "tolerance")
 
 
 def option(reader: Callable[[Any], Any]) -> Callable[[str], Any]:
@@ -67,6 +67,12 @@ def add_cell_arguments(parser: argparse.ArgumentParser, *, case_only: bool = Fal
     )
     add("--region-array", metavar="NAME", help="the file's array that holds the regions")
     add_snap_argument(group)
+    add(
+        "--voxels",
+        type=option(values.count),
+        metavar="N",
+        help="sample a mesh or a closed STL on a grid, with N voxels along its longest edge",
+    )
     add(
         "--shape",
         nargs=3,
@@ -113,6 +119,15 @@ def add_snap_argument(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_method_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--method",
+        type=option(values.one_of(("mesh", "grid"))),
+        metavar="mesh|grid",
+        help="how to take an image (default: as a grid above 32³ voxels, unless an order is given)",
+    )
+
+
 def add_material_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the materials, if not those of the case").add_argument
     add("--young", type=option(values.positive), metavar="E", help="Young's modulus (default 1)")
@@ -149,7 +164,7 @@ def load_case(arguments: argparse.Namespace) -> "Case":
     overrides = Overrides(
         source=None if replacement is None else source_of(replacement, cell),
         cell=cell,
-        **_given(arguments, _MATERIAL_OPTIONS),
+        **_given(arguments, _SOLVER_OPTIONS),
     )
     case = build_case(document, overrides, path=None if text is None else Path(source), text=text)
     if hasattr(arguments, "young"):  # The other commands solve nothing.

@@ -91,7 +91,17 @@ def make_cell(
     Returns:
         The checked cell.
     """
-    options: dict[str, Any] = {"fluid": fluid, "names": names, "snap": snap}
+    return cell_of_arrays(points, elements, regions, lattice, fluid=fluid, names=names, snap=snap)
+
+
+def cell_of_arrays(
+    points: ArrayLike,
+    elements: ArrayLike,
+    regions: ArrayLike | None,
+    lattice: ArrayLike | None,
+    **options: Any,
+) -> Cell:
+    """`make_cell`, with the options of `checked_cell`."""
     section = as_section(points, elements)
     if section is None:
         return checked_cell(*as_mesh(points, elements), regions, lattice=lattice, **options)
@@ -118,15 +128,19 @@ def checked_cell(
     names: Mapping[str, int] | None,
     snap: float | None,
     is_planar: bool = False,
+    is_paired: bool = True,
 ) -> Cell:
-    """`make_cell` for the results of `as_mesh`, or of `extruded` if `is_planar`."""
+    """`make_cell` for the results of `as_mesh`, or of `extruded` if `is_planar`.
+
+    Unless `is_paired`, opposite faces need not match, and the result is only good for sampling.
+    """
     require_double_precision()
     snap = as_snap(snap)
     regions = as_regions(regions, len(elements))
     present = np.unique(regions).tolist()
     names = {str(name): int(number) for name, number in (names or {}).items() if number in present}
     pores = tuple(sorted({region_number(key, present, names) for key in as_keys(fluid)}))
-    if len(pores) == len(present):
+    if is_paired and len(pores) == len(present):
         raise InputError(
             f"Every region of the mesh ({', '.join(map(str, pores))}) is given as fluid, which "
             "leaves no solid. Name only the pores as fluid, and mesh the solid too."
@@ -148,6 +162,9 @@ def checked_cell(
     no_shifts = np.zeros(points.shape, dtype=np.int64)
     originals = np.arange(len(points))
     topology = Topology(element, elements, regions, pores, originals, no_shifts, names, is_planar)
+    if not is_paired:
+        box = np.diag(np.ptp(points, axis=0)) if lattice is None else lattice
+        return Cell(jax.device_put(points), jax.device_put(box), topology)
     outer = unshared_faces(points, topology, np.ones((len(elements), len(element.faces)), bool))
     if is_planar and lattice is None and snap:
         low, high = box_sides(points, topology, outer, snap)  # Stray nodes add no height.
@@ -378,7 +395,8 @@ class _Boundary:
         return MeshError(
             "The mesh is not periodic. Opposite faces do not match\n" + "\n".join(lines) + "\n"
             f"Mesh them alike (in Gmsh: Periodic {'Curve' if is_planar else 'Surface'}), or "
-            f"correct the lattice, which was taken as {rounded}."
+            f"correct the lattice, which was taken as {rounded}. To use the mesh as it is, sample "
+            "it on a grid with --voxels 64 (in Python, voxelize)."
         )
 
     def _end(self, shift: np.ndarray) -> Int[np.ndarray, " node"]:

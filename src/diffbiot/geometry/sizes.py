@@ -19,6 +19,8 @@ from diffbiot.geometry.cell import Cell, topology_of, wants_smooth
 from diffbiot.geometry.elements import jacobian_ratios
 from diffbiot.geometry.smooth_balls import SPOTS, smooth_pore, smooth_throat
 from diffbiot.geometry.thickness import least_thickness, smooth_thickness
+from diffbiot.geometry.voxel_sizes import VoxelSizes
+from diffbiot.geometry.voxels import Voxels
 from diffbiot.geometry.wall import PlacedWall, Slope, Wall, wall_of
 
 TITLES = {
@@ -39,7 +41,8 @@ _ORIGIN = np.array([0.0137, 0.0291, 0.0419])
 _STEPS = (
     "The wall is a staircase, and the sizes are the staircase's. Beside the smooth shape that it "
     "stands for, the specific surface is up to 1.7 times too high and the wall thickness may be "
-    "half, however small the voxels are. For that shape's sizes, use a mesh fitted to its wall."
+    "half, however small the voxels are. For that shape's sizes, use a mesh fitted to its wall, "
+    "or measure the image itself: --method grid, or sizes(Voxels(...))."
 )
 _TOUCHES = (
     "The wall touches itself in an edge or a point, as where voxels meet diagonally, so the wall "
@@ -122,14 +125,22 @@ class Sizes(Displayed):
         return [Table(table_rows(self.to_dict()), notes=1), *note]
 
 
-def sizes(cell: Cell, smooth: bool | None = None) -> Sizes:
+class _ImageSizes(VoxelSizes, Sizes):  # pyright: ignore[reportIncompatibleVariableOverride]
+    _smooth, _shape = False, ()  # pyright: ignore
+
+    def _brief(self) -> str:
+        return f"Sizes({self._image!r})"
+
+
+def sizes(cell: Cell | Voxels, smooth: bool | None = None) -> Sizes:
     """The specific surface, pore size, throat size and wall thickness of a cell.
 
     They are those of the mesh's own wall, across periodic faces and on any lattice. `jit`, `grad`
     and `vmap` work. Only the specific surface has second derivatives.
 
     Args:
-        cell: With or without fluid elements in its pores.
+        cell: With or without fluid elements in its pores. For `Voxels`, the sizes are those of the
+            smooth wall that the image samples, to about a voxel, and have no derivatives.
         smooth: An exact size has a kink where two walls or throats tie, as they do in a symmetric
             cell. Its smooth form has none, and is typically within 10 %. By default the sizes are
             exact, except while an optimizer searches.
@@ -142,8 +153,12 @@ def sizes(cell: Cell, smooth: bool | None = None) -> Sizes:
         >>> sizes(cell, smooth=True).wall_thickness
     """
     require_double_precision()
+    if isinstance(cell, Voxels):
+        if checks.flag("smooth", smooth):
+            raise InputError("An image's sizes have no smooth form. Leave smooth out.")
+        return _ImageSizes(cell)
     if not isinstance(cell, Cell):
-        raise InputError(f"sizes takes a Cell, not {type(cell).__name__}.")
+        raise InputError(f"sizes takes a Cell or Voxels, not {type(cell).__name__}.")
     if cell.points.ndim != 2 or cell.lattice.ndim != 2:
         raise InputError("sizes takes one cell. For a batch of cells, use jax.vmap.")
     return Sizes(cell, wants_smooth(cell) if smooth is None else checks.flag("smooth", smooth))

@@ -1,15 +1,18 @@
-"""What a periodic mesh is made of, as data and as a table. `Cell` displays itself with this."""
+"""What a mesh or an image is made of, as data and as a table. `Cell` displays itself with this."""
 
 from collections import Counter
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from diffbiot.display import Block, Table, alert, cleaned
-from diffbiot.geometry.connectivity import has_voids, lattice_basis, neighbours, parts
+from diffbiot.geometry.connectivity import Parts, has_voids, lattice_basis, neighbours, parts
 from diffbiot.geometry.elements import Points, element_volumes, jacobian_ratios, shape_qualities
 from diffbiot.geometry.planar import section_qualities
 from diffbiot.geometry.topology import Topology
+from diffbiot.geometry.voxel_parts import voxel_parts
+from diffbiot.geometry.voxels import FLUID, NAMES, Voxels
 
 FORMAT_VERSION = 1
 _MOST_DISPLAYED = 200_000
@@ -71,8 +74,67 @@ def mesh_summary(topology: Topology, points: Points, lattice: np.ndarray) -> dic
     }
 
 
+def image_summary(image: Voxels) -> dict[str, Any]:
+    """The keys of `mesh_summary` for the cell that an image and its mirror images make, and more.
+
+    It builds no mesh. A part and its mirror images count as one.
+    """
+    regions, edges, mirror, is_planar = (
+        image.regions,
+        image.voxel_size,
+        image.mirror,
+        image.is_planar,
+    )
+    shape, copies = np.multiply(regions.shape, np.add(mirror, 1)), 2 ** sum(mirror)
+    periods, elements, points = shape * edges, int(shape.prod()), int((shape + 1).prod())
+    if is_planar:
+        periods[2] = periods[:2].mean()
+    counts, is_fluid = np.bincount(regions.ravel()), regions == FLUID
+    sides = np.array(edges[: 3 - is_planar])
+    quality = float(len(sides) / np.sqrt((sides**2).sum() * (sides**-2).sum()))
+    first = {"worst_element": 0, "worst_place": (periods / shape / 2).tolist()}
+
+    def phase(mask: np.ndarray) -> dict[str, Any]:
+        found = voxel_parts(mask, mirror)
+        return _phase_of(found, np.bincount(found.labels[mask], minlength=found.count) / mask.size)
+
+    return {
+        "format_version": FORMAT_VERSION,
+        "shape": list(regions.shape[: 3 - is_planar]),
+        "voxel_size": sides.tolist(),
+        "mirror": "".join(compress("xyz", mirror)),
+        "element": "hexahedron",
+        "is_planar": is_planar,
+        "elements": elements,
+        "points": points,
+        "lattice": np.diag(periods).tolist(),
+        "volume": float(periods.prod()),
+        "porosity": float(is_fluid.mean()),
+        "has_voids": False,
+        "regions": [
+            {
+                "number": number,
+                "names": [name for name, own in NAMES.items() if own == number],
+                "fluid": number == FLUID,
+                "elements": int(counts[number]) * copies,
+                "volume_fraction": float(counts[number] / regions.size),
+            }
+            for number in np.flatnonzero(counts).tolist()
+        ],
+        "periodicity": {
+            "copies": points - elements,
+            "face_pairs": (elements // shape).tolist(),
+            "largest_gap": 0.0,
+        },
+        "jacobian_ratio": {"least": 1.0, "median": 1.0} | first,
+        "shape_quality": {"least": quality, "median": quality} | first,
+        "pores": phase(is_fluid),
+        "solid": phase(~is_fluid),
+    }
+
+
 def summary_text(summary: dict[str, Any]) -> str:
-    """A summary from `mesh_summary`, as lines for a terminal."""
+    """A summary from `mesh_summary` or `image_summary`, as lines for a terminal."""
     return _table(summary).text()
 
 
@@ -115,13 +177,16 @@ def _table(summary: dict[str, Any]) -> Table:
             ),
             f"{periodicity['copies']:,} points are periodic copies",
         ],
-        "Regions": [_region_line(region) for region in summary["regions"]],
+        "Regions": [_region_line(region, "shape" in summary) for region in summary["regions"]],
         "Porosity": [f"{summary['porosity']:.6g}"],
         "Jacobian ratio": [_quality_line(summary["jacobian_ratio"])],
         "Shape quality": [_quality_line(summary["shape_quality"])],
         "Pores": pores if summary["has_voids"] else _phase_lines(summary["pores"], lattice, True),
         "Solid": _phase_lines(summary["solid"], lattice, False),
     }
+    if "shape" in summary:
+        of_mesh = ("Mesh", "Periodicity", "Jacobian ratio", "Shape quality")
+        rows = {"Image": _image_lines(summary)} | {k: rows[k] for k in rows if k not in of_mesh}
     return Table(
         [["" if i else title, line] for title, own in rows.items() for i, line in enumerate(own)],
         words=2,
@@ -130,7 +195,10 @@ def _table(summary: dict[str, Any]) -> Table:
 
 def _phase(topology: Topology, mask: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
     found = parts(topology, mask)
-    fractions = np.bincount(found.labels[mask], shares[mask], minlength=found.count)
+    return _phase_of(found, np.bincount(found.labels[mask], shares[mask], minlength=found.count))
+
+
+def _phase_of(found: Parts, fractions: np.ndarray) -> dict[str, Any]:
     return {
         "directions": lattice_basis([row for rows in found.directions for row in rows]).tolist(),
         "parts": [
@@ -140,11 +208,19 @@ def _phase(topology: Topology, mask: np.ndarray, shares: np.ndarray) -> dict[str
     }
 
 
-def _region_line(region: dict[str, Any]) -> str:
+def _image_lines(summary: dict[str, Any]) -> list[str]:
+    shape, edges = (" × ".join(f"{x:g}" for x in summary[key]) for key in ("shape", "voxel_size"))
+    axes = ", ".join(summary["mirror"])
+    ends = f"mirrored in {axes}; a part and its mirror images count as one" if axes else None
+    return [f"{shape} voxels of {edges}", ends or "taken as periodic"]
+
+
+def _region_line(region: dict[str, Any], is_image: bool) -> str:
     names = "".join(f" {name!r}" for name in region["names"])
+    count = "" if is_image else f"{region['elements']:,} elements, "
     return (
         f"{region['number']}{names}: {'fluid' if region['fluid'] else 'solid'}, "
-        f"{region['elements']:,} elements, {100 * region['volume_fraction']:.4g} % of the volume"
+        f"{count}{100 * region['volume_fraction']:.4g} % of the volume"
     )
 
 

@@ -12,6 +12,7 @@ from diffbiot.errors import InputError, warn
 
 SOLID, FLUID = 1, 2
 """The regions of images and of the built-in cells."""
+NAMES = {"solid": SOLID, "fluid": FLUID}
 _MOST_PHASES = 256
 _FEW_PHASES = 16  # An image with no more values is never taken for a grey scan.
 

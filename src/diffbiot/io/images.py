@@ -1,5 +1,6 @@
 """Reading an image, and the size of its voxels, from a file of any format."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -24,7 +25,7 @@ _SUFFIXES = (*_TIFF_SUFFIXES, ".png", ".raw", *_ONE_ARRAY, *_NAMED_ARRAYS)
 
 
 class Image(NamedTuple):
-    """An image from a file, ready for `cells.voxels`."""
+    """An image from a file, ready for `Voxels` or `cells.voxels`."""
 
     array: Shaped[np.ndarray, "x y *z"]
     voxel_size: tuple[float, ...]
@@ -170,6 +171,12 @@ def _segmented(array: np.ndarray, threshold: float) -> np.ndarray:
             f"the image's values run from {low:g} to {high:g}, and those under it are pores."
         )
     return is_solid.astype(np.uint8)
+
+
+def stated_unit(image: Image) -> str | None:
+    """The unit of the voxel size, if the file states one."""
+    found = re.search(r"permeability is in (\S+)²", image.note or "")
+    return found[1] if found else None
 
 
 def _note(edges: tuple[float, ...], unit: str, is_turned: bool) -> str | None:

@@ -22,7 +22,7 @@ from diffbiot.geometry.arguments import (
 )
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import has_voids
-from diffbiot.geometry.make import as_snap, checked_cell, make_cell
+from diffbiot.geometry.make import as_snap, cell_of_arrays, checked_cell
 from diffbiot.io.formats import abaqus, gmsh, medit, vtk
 from diffbiot.io.formats.raw import NO_NODE, NO_VOLUMES, UNUSED_MATERIAL, RawMesh, is_plane_mesh
 from diffbiot.io.images import is_image
@@ -61,6 +61,19 @@ def read_cell(
     Returns:
         The checked cell.
     """
+    return cell_of_file(path, fluid=fluid, lattice=lattice, region_array=region_array, snap=snap)
+
+
+def cell_of_file(
+    path: PathLike,
+    *,
+    fluid: RegionKeys | None = None,
+    lattice: ArrayLike | None = None,
+    region_array: str | None = None,
+    snap: float | None = None,
+    is_paired: bool = True,
+) -> Cell:
+    """`read_cell`, with the `is_paired` of `checked_cell`."""
     require_double_precision()
     snap = as_snap(snap)
     with open_mesh(path, may_be_planar=True) as (mesh, header):
@@ -77,12 +90,19 @@ def read_cell(
         keys = as_keys(fluid) if fluid is not None else header.fluid if header else []
         regions, names = regions_of(mesh, region_array, keys)
         names = header.names if header else names
-        options: dict[str, Any] = {"fluid": keys, "lattice": lattice, "names": names, "snap": snap}
+        options: dict[str, Any] = {
+            "fluid": keys,
+            "names": names,
+            "snap": snap,
+            "is_paired": is_paired,
+        }
         if mesh.element is None:
-            cell = make_cell(mesh.points, _unpadded(mesh.elements), regions, **options)
+            cell = cell_of_arrays(
+                mesh.points, _unpadded(mesh.elements), regions, lattice, **options
+            )
         else:
             arrays = as_mesh(mesh.points, mesh.elements, mesh.element)
-            cell = checked_cell(*arrays, regions, is_planar=is_layer, **options)
+            cell = checked_cell(*arrays, regions, lattice=lattice, is_planar=is_layer, **options)
     if fluid is None and header is None:
         warn_of_no_fluid(cell)
     # A few spare nodes are reference points. A lost layer of elements leaves more, and no void.
@@ -179,19 +199,32 @@ def looks_cut(mesh: RawMesh) -> bool:
 
 def _parse(path: Path) -> tuple[RawMesh, Header | None]:
     suffix = path.suffix.lower()
-    if not path.is_file():
-        raise InputError("It is a folder or a device, not a mesh file.")
-    if suffix not in _READERS:
+    if suffix == ".stl":
+        raise InputError(
+            "An STL is only a surface. Sample its inside on a grid with --voxels 64 (in Python, "
+            "voxelize)."
+        )
+    if suffix not in _READERS and path.is_file():
         raise InputError(
             f"The extension of a mesh file must be one of {', '.join(_READERS)}."
-            + " This is an image: read it with read_image and cells.voxels." * is_image(path)
+            + " This is an image: read it with read_image, for Voxels or cells.voxels."
+            * is_image(path)
         )
+    with reading(path):
+        mesh = _READERS[suffix](path)
+        return mesh, None if mesh.header is None else _parse_header(mesh.header)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Refuse what no reader could read, and then word a reader's failure."""
+    if not path.is_file():
+        raise InputError("It is a folder or a device, not a mesh file.")
     if path.stat().st_size == 0:
         raise MeshError("The file is empty.")
     with damage_reported(path):
         _check_is_unpacked(path)
-        mesh = _READERS[suffix](path)
-        return mesh, None if mesh.header is None else _parse_header(mesh.header)
+        yield
 
 
 def _check_is_unpacked(path: Path) -> None:

@@ -13,6 +13,7 @@ from diffbiot.files import PathLike, writing
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import components
 from diffbiot.geometry.surface import surface
+from diffbiot.io.formats.stl import FACET
 
 Vertices = Float[np.ndarray, "vertex 3"]
 Triangles = Int[np.ndarray, "triangle 3"]
@@ -24,7 +25,6 @@ _UNIT_WORDS |= {"nanometre": "nm", "micron": "um", "µm": "um", "μm": "um"}
 _UNIT_WORDS |= {"inch": "in", "inche": "in", "foot": "ft", "feet": "ft"}
 _SPECK, _HUGE = 0.5, 999.0  # In millimetres. A unit cell is neither, unless it is in metres.
 
-_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _XML = '<?xml version="1.0" encoding="UTF-8"?>\n'
 _OPC, _3MF = "http://schemas.openxmlformats.org/package/2006", "http://schemas.microsoft.com"
 _MODEL = "3D/3dmodel.model"
@@ -106,7 +106,7 @@ def _warn_of_size(across: float, unit: str | None) -> None:
 def _write_stl(points: Vertices, triangles: Triangles, path: Path) -> None:
     corners = points[triangles]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    facets = np.zeros(len(corners), dtype=_FACET)
+    facets = np.zeros(len(corners), dtype=FACET)
     facets["normal"] = normals / np.linalg.norm(normals, axis=1, keepdims=True)
     facets["corners"] = corners
     with path.open("wb") as file:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from math import inf
+from math import ceil, inf
 from pathlib import Path, PurePosixPath
 
 import jax
@@ -25,6 +25,16 @@ def available_bytes() -> float:
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     return min(limits)
+
+
+def check_room(needed: float, subject: str, cure: str) -> None:
+    """Refuse a job that needs more bytes than there are."""
+    if needed > (available := available_bytes()):
+        raise InputError(
+            f"{subject} needs about {needed / 1e9:.1f} GB of memory, but there are "
+            f"{available / 1e9:.1f} GB. {cure} To try anyway, set the environment variable "
+            f"{OVERRIDE}={ceil(needed / 1e9)}."
+        )
 
 
 def cgroup_limit(root: Path = Path("/")) -> float:
