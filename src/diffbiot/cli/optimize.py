@@ -7,8 +7,9 @@ The exit code is 0 if the design meets every bound, even when the evaluations ra
 import argparse
 import warnings
 from collections import Counter
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import diffbiot
 from diffbiot.case.values import count
@@ -16,8 +17,9 @@ from diffbiot.cli.design_run import CHECKPOINT, Writers, finished_result, write_
 from diffbiot.cli.options import add_folder_arguments
 from diffbiot.cli.source import add_cell_arguments, add_material_arguments, load_case, option
 from diffbiot.errors import DiffbiotWarning, InputError
-from diffbiot.files import save_figure, write_text
+from diffbiot.files import write_text
 from diffbiot.run import console
+from diffbiot.run.ahead import meanwhile
 from diffbiot.run.folder import RunFolder
 
 if TYPE_CHECKING:
@@ -98,8 +100,12 @@ def _optimize(case: "Case", out: RunFolder, arguments: argparse.Namespace) -> "R
 def _extras(case: "Case", result: "Result") -> Writers:
     from diffbiot.homogenize.fields import point_fields, solved
 
+    @cache
+    def correctors() -> dict[str, Any]:
+        return point_fields(case.homogenizer, result.cell, solved(case.homogenizer, result.cell))
+
     def fields(path: Path) -> None:
-        arrays = point_fields(case.homogenizer, result.cell, solved(case.homogenizer, result.cell))
+        arrays = correctors()
         counts: Counter[str] = Counter()
         for field in result.fields:
             counts[field.name] += 1
@@ -112,13 +118,14 @@ def _extras(case: "Case", result: "Result") -> Writers:
                 warnings.simplefilter("ignore", DiffbiotWarning)
             diffbiot.write_cell(result.cell, path, **case._stl)
 
-    def report(path: Path) -> None:
-        write_text(path, diffbiot.plot.report_html(result, title=case.title, case_text=case.text))
-
+    with meanwhile([correctors]):
+        from diffbiot.plot.report import Report
+    report = Report(result)
+    report.prepare()
     return {
-        "convergence.png": lambda path: save_figure(diffbiot.plot.convergence(result), path),
-        "pores.png": lambda path: save_figure(diffbiot.plot.pores_before_after(result), path),
-        "report.html": report,
+        "convergence.png": lambda path: report.convergence.save(path),
+        "pores.png": lambda path: report.pores.save(path),
+        "report.html": lambda path: write_text(path, report.html(case.title, case.text)),
         "fields.vtu": fields,
         **dict.fromkeys(_SOLIDS, solid),
     }

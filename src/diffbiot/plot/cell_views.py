@@ -179,8 +179,7 @@ def structure(result: PartResult, *, view: tuple[float, float] | None = None) ->
     (camera,) = framing(shown.extent, view=shown.view)
     # The camera sees a square, of which a flat part fills only a band.
     width, height = 1.04 * np.ptp(shown.extent @ camera.axes[:2].T, axis=0)
-    figure = new_figure(10, 9 * float(np.clip(height / width, 0.25, 1)))
-    figure.set_layout_engine("none")
+    figure = new_figure(10, 9 * float(np.clip(height / width, 0.25, 1)), is_placed=True)
     axes = figure.add_axes((0.01, 0.03, 0.85, 0.95))  # with room for the colour bar
     _draw_scene(axes, shown, camera)
     axes.set(xlim=(-width / 2, width / 2), ylim=(-height / 2, height / 2))
@@ -267,4 +266,6 @@ def _mark_peak(axes: Axes, at: Float[np.ndarray, "2"], is_hidden: bool) -> None:
 
 
 def _wall_or_cut(name: str, is_cut: np.ndarray) -> np.ndarray:
-    return np.array([to_rgb(colour) for colour in COLOURS[name]])[1 * (is_cut > 0.5)]
+    return np.array([to_rgb(colour) for colour in COLOURS[name]], np.float32).take(
+        is_cut > 0.5, axis=0
+    )

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
-from scipy.spatial import ConvexHull
+from numpy.lib.stride_tricks import sliding_window_view
 
 from diffbiot import checks
 from diffbiot.errors import InputError
+from diffbiot.geometry.topology import number_rows
 from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.derived import stiffness_floor
 from diffbiot.homogenize.voigt import to_voigt
@@ -100,9 +101,12 @@ QUANTITIES = (
 @cache
 def _sphere() -> tuple[Directions, np.ndarray]:
     """Directions that include a cube's axes and diagonals, where extremes often lie."""
-    grid = np.indices((49,) * 3).reshape(3, -1).T - 24
-    directions = unit(np.tan(np.pi / 96 * grid[np.abs(grid).max(axis=1) == 24]))
-    triangles = ConvexHull(directions).simplices
+    side = np.column_stack([np.indices((49, 49)).reshape(2, -1).T - 24, np.full(49**2, 24)])
+    grid = np.vstack([sign * np.roll(side, axis, axis=1) for axis in range(3) for sign in (1, -1)])
+    vertices = number_rows(grid)
+    directions = unit(np.tan(np.pi / 96 * grid[np.unique(vertices, return_index=True)[1]]))
+    squares = sliding_window_view(vertices.reshape(6, 49, 49), (2, 2), axis=(1, 2)).reshape(-1, 4)
+    triangles = squares[:, [0, 1, 3, 0, 3, 2]].reshape(-1, 3)
     inward = np.linalg.det(directions[triangles]) < 0
     return directions, np.where(inward[:, None], triangles[:, ::-1], triangles)
 
@@ -123,7 +127,7 @@ def directional(biot: Biot, *, before: Biot | None = None, interactive: bool = F
             raise InputError("The coefficients hold NaN or infinity, so their solve has failed.")
     if checks.flag("interactive", interactive):
         return _turnable(biot, before)
-    figure = new_figure(10, 5.8)
+    figure = new_figure(10, 5.8, is_placed=True)
     halves = figure.add_gridspec(1, 2)
     for index, quantity in enumerate(QUANTITIES):
         draw(figure.add_subfigure(halves[index]), quantity, biot, before)
@@ -131,18 +135,17 @@ def directional(biot: Biot, *, before: Biot | None = None, interactive: bool = F
 
 
 def draw(figure: FigureBase, quantity: Quantity, biot: Biot, before: Biot | None) -> None:
-    """One quantity's surface, above its three sections."""
-    grid = figure.add_gridspec(2, 3, height_ratios=[2.2, 1])
-    axes = figure.add_subplot(grid[0, :])
+    """One quantity's surface, above its three sections, in a figure of 5 by 5.8 inches."""
+    # A layout engine takes longer to measure the polar panels than it takes to draw everything.
+    axes = figure.add_axes((0.06, 0.35, 0.69, 0.595))
     axes.set_title(quantity.title, size=12, weight="bold")
     if reason := quantity.why_no_surface(biot):
         axes.set_axis_off()
         note(axes, reason)
     else:
         _surface(axes, quantity, biot)
-    _sections(
-        figure, {names: grid[1, i] for i, names in enumerate(_CIRCLES)}, quantity, biot, before
-    )
+    row = figure.add_gridspec(1, 3, left=0.01, right=0.955, bottom=0.055, top=0.29, wspace=0.2)
+    _sections(figure, {names: row[i] for i, names in enumerate(_CIRCLES)}, quantity, biot, before)
 
 
 def draw_flat(figure: FigureBase, quantity: Quantity, biot: Biot, before: Biot | None) -> None:

@@ -3,6 +3,8 @@
 import io
 import textwrap
 from collections.abc import Callable, Mapping
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,9 +23,12 @@ from PIL import Image
 from diffbiot import checks
 from diffbiot.display import in_notebook, number
 from diffbiot.errors import InputError
+from diffbiot.files import writing
 
 BLUE, GREY, ORANGE, RED = "#1f6fb2", "#7a838c", "#d97a14", "#c23b3b"
 DARK_GREY, PALE_ORANGE = "#59636e", "#e8b070"
+
+_DPI = 150
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Options for text that holds a user's words, in which `$` and `_` are only characters."""
@@ -84,9 +89,10 @@ class SharedExponent(Formatter):
         return engineering(x * (abs(x) > 1e-9 * largest), 8, like=largest)
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """An empty figure of that size in inches."""
-    figure = NotebookFigure(figsize=(width, height), dpi=150, layout=_Layout())
+def new_figure(width: float, height: float, *, is_placed: bool = False) -> Figure:
+    """An empty figure of that size in inches. Unless its panels are placed, it arranges them."""
+    layout = "none" if is_placed else _Layout()
+    figure = NotebookFigure(figsize=(width, height), dpi=_DPI, layout=layout)
     FigureCanvasAgg(figure)
     return figure
 
@@ -97,13 +103,25 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def small_png(figure: Figure) -> bytes:
-    """In 256 colours, which takes a third of the bytes, unless colours stand for values."""
-    if any(axes.child_axes for axes in figure.axes):
-        return png(figure)
-    buffer = io.BytesIO()
-    Image.open(io.BytesIO(png(figure))).convert("RGB").quantize(256).save(buffer, "png")
-    return buffer.getvalue()
+class Still:
+    """One of our own figures, drawn once. `savefig` would draw it twice for each file."""
+
+    def __init__(self, figure: Figure) -> None:
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        self._image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        self._has_colour_bar = any(axes.child_axes for axes in figure.axes)
+
+    def save(self, path: Path) -> None:
+        with writing(path) as temporary:
+            self._image.save(temporary, dpi=(_DPI, _DPI))
+
+    @cached_property
+    def small_png(self) -> bytes:
+        """In 256 colours, which takes a third of the bytes, unless colours stand for values."""
+        buffer = io.BytesIO()
+        (self._image if self._has_colour_bar else self._image.quantize(256)).save(buffer, "png")
+        return buffer.getvalue()
 
 
 def fitted(text: str, width: int, lines: int = 2) -> str:

@@ -57,4 +57,4 @@ def _share_seen(scene: Scene) -> float:
         on_cut = np.full(_PIXELS**2, 1.0 * field.fills(own))
         body = replace(body, triangles=body.triangles[near])
         picture.add_body(body, coloured, lambda values: np.outer(values, np.ones(3)), cut, on_cut)
-    return float(np.mean((np.abs(picture.heights) < _PIXELS) & (picture.colours[:, 0] > 0.5)))
+    return float(np.mean((np.abs(picture.heights) < _PIXELS) & (picture.colours[0] > 0.5)))

@@ -89,10 +89,13 @@ def planes(
 
 
 def interpolate(corners: np.ndarray, values: np.ndarray, hits: Hits, size: int) -> np.ndarray:
-    """Values given at each triangle's corners, at the hits."""
-    a, b, c = planes(corners, values).take(hits.triangles, axis=1)
-    row, column = np.divmod(hits.pixels, size)
-    return a * column + b * row + c
+    """Values given as [..., triangle, corner], at the hits."""
+    row, column = (own.astype(float) for own in np.divmod(hits.pixels, size))
+    found = np.empty((*values.shape[:-2], len(row)))
+    for index in np.ndindex(values.shape[:-2]):
+        a, b, c = (own.take(hits.triangles) for own in planes(corners, values[index]))
+        found[index] = a * column + b * row + c
+    return found
 
 
 def rasterize(
@@ -163,9 +166,11 @@ def cutaway(corner: Corner, camera: Camera) -> Cutaway:
     column, row, height = camera.project(corner.apex)
     across, up, out = (corner.normals @ camera.axes.T).T[..., None, None]
     pixels = np.arange(camera.size)
-    drops = (across * (pixels - column) + up * (pixels[:, None] - row)) / np.maximum(out, 1e-9)
-    drops = drops.reshape(3, -1)
-    return Cutaway(corner.normals, height - drops.min(axis=0), drops.argmin(axis=0))
+    out = np.maximum(out, 1e-9)
+    drops = (across / out * (pixels - column) + up / out * (pixels[:, None] - row)).reshape(3, -1)
+    least = drops.min(axis=0)
+    plane = np.where(drops[0] == least, 0, np.where(drops[1] == least, 1, 2))  # `argmin` is slow.
+    return Cutaway(corner.normals, height - least, plane)
 
 
 def field_on_cut(
@@ -191,7 +196,7 @@ class Picture:
         count = camera.size**2
         self.heights = np.full(count, -4.0 * camera.size, dtype=np.float32)
         self.normals = np.zeros((3, count), dtype=np.float32)
-        self.colours = np.ones((count, 3), dtype=np.float32)
+        self.colours = np.ones((3, count), dtype=np.float32)
         self.covered = np.zeros(count, dtype=bool)
         self._marks: list[tuple[np.ndarray, np.ndarray, str]] = []
 
@@ -214,19 +219,24 @@ class Picture:
             )
         hits = rasterize(corners, size, None if cut is None else cut.ceiling)
         turned = (body.normals @ self.camera.axes.T).T
-        normals = np.array([interpolate(corners, own[triangles], hits, size) for own in turned])
-        values = interpolate(corners, values, hits, size)
-        pixels, heights, inside = hits.pixels, hits.heights, ~faces_us[hits.triangles]
-        normals[:, inside] *= -1
+        at_corners = np.stack([*(own[triangles] for own in turned), values])
+        found = interpolate(corners, at_corners, hits, size)
+        normals, values = found[:3].astype(np.float32), found[3]
+        pixels, heights = hits.pixels, hits.heights
+        inside = np.flatnonzero(~faces_us[hits.triangles])
         if cut is not None and body.closed:
             # To see a closed body from within is to have entered it through the cut.
             heights[inside] = cut.ceiling[pixels[inside]]
-            normals[:, inside] = (self.camera.axes @ cut.normals.T)[:, cut.plane[pixels[inside]]]
+            planes = cut.plane[pixels[inside]]
+            for own, of_plane in zip(normals, self.camera.axes @ cut.normals.T, strict=True):
+                own[inside] = of_plane[planes]
             values[inside] = 1 if on_cut is None else on_cut[pixels[inside]]
+        else:
+            normals[:, inside] *= -1
         colours = paint(values)
         if not body.closed:
             colours[inside] *= 0.62
-        self._keep_nearer(Hits(pixels, hits.triangles, heights), unit(normals.T).T, colours)
+        self._keep_nearer(pixels, heights, unit(normals.T).T, colours)
 
     def add_lines(self, lines: Float[np.ndarray, "line 2 3"], colour: str, radius: float) -> None:
         """Add lines of that radius in pixels. One of no length is a dot."""
@@ -251,12 +261,16 @@ class Picture:
         """The image, lowest row first. Less `relief` keeps colours closer to the colour bar's."""
         size, pixels = self.camera.size, np.flatnonzero(self.covered)
         lights = np.array([_KEY, _FILL, _GLINT], dtype=np.float32)
-        key, fill, glint = np.maximum(lights @ self.normals[:, pixels], 0)
+        key, fill, glint = np.maximum(lights @ self.normals.take(pixels, axis=1), 0)
         light = (0.5 + 0.52 * key + 0.2 * fill) * (self._openness()[pixels] if relief else 1)
-        light = (1 + relief * (light - 1)) * np.where(self._edges()[pixels], 0.42, 1)
-        colours = self.colours[pixels] * light[:, None] + (0.24 * relief * glint**48)[:, None]
-        image = np.full((size * size, 4), [255, 255, 255, 0], dtype=np.uint8)
-        image[pixels, :3], image[pixels, 3] = np.rint(255 * colours.clip(0, 1)), 255
+        light = 1 + relief * (light - 1)
+        light[self._edges()[pixels]] *= 0.42
+        # The floor keeps the power from underflowing, which is slow.
+        shine = 0.24 * relief * np.maximum(glint, 0.5) ** 48
+        image = np.full((size * size, 4), 255, dtype=np.uint8)
+        for channel, colour in zip(image.T, self.colours, strict=False):
+            channel[pixels] = np.rint(255 * (colour[pixels] * light + shine).clip(0, 1))
+        image[:, 3] *= self.covered
         for marked, ink, colour in self._marks:
             under = image[marked, 3:] / 255 * (1 - ink)
             mixed = (under * image[marked, :3] + 255 * ink * to_rgb(colour)) / (under + ink)
@@ -281,12 +295,18 @@ class Picture:
                 style = {"color": GREY, "size": 8, "ha": "center", "va": "center"}
                 axes.text(x, y, name, style, transform=axes.transAxes)
 
-    def _keep_nearer(self, hits: Hits, normals: np.ndarray, colours: np.ndarray) -> None:
+    def _keep_nearer(
+        self, pixels: np.ndarray, heights: np.ndarray, normals: np.ndarray, colours: np.ndarray
+    ) -> None:
         # Of two surfaces that coincide, the later one shows.
-        nearer = hits.heights > self.heights[hits.pixels] - 0.01
-        pixels = hits.pixels[nearer]
-        self.heights[pixels], self.covered[pixels] = hits.heights[nearer], True
-        self.normals[:, pixels], self.colours[pixels] = normals[:, nearer], colours[nearer]
+        nearer = heights > self.heights[pixels] - 0.01
+        nearer = slice(None) if nearer.all() else nearer
+        pixels = pixels[nearer]
+        self.covered[pixels] = True
+        # NumPy indexes one row at a time several times faster than all at once.
+        rows = (self.heights, *self.normals, *self.colours)
+        for row, new in zip(rows, (heights, *normals, *colours.T), strict=True):
+            row[pixels] = new[nearer]
 
     def _openness(self) -> Float[np.ndarray, " pixel"]:
         """Ambient occlusion: under 1 where the surroundings rise above a pixel's tangent plane."""

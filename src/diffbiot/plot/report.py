@@ -2,12 +2,14 @@
 
 import base64
 import hashlib
+from contextlib import suppress
+from functools import cached_property
 from html import escape
 from importlib.metadata import version
 from importlib.resources import files
 
+import jax
 import numpy as np
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from plotly.offline import get_plotlyjs
 
@@ -22,17 +24,19 @@ from diffbiot.design.result import (
 )
 from diffbiot.design.space import lattice_note
 from diffbiot.display import Rich, Table, change, cleaned, number
+from diffbiot.errors import DiffbiotError
 from diffbiot.geometry.cell import topology_of
 from diffbiot.geometry.planar import section
 from diffbiot.homogenize.biot import Biot, title_of
-from diffbiot.homogenize.derived import is_singular
+from diffbiot.homogenize.derived import is_singular, skempton
 from diffbiot.homogenize.voigt import LABELS, to_voigt
 from diffbiot.plot.cell_views import cell, pores_before_after
 from diffbiot.plot.directions import QUANTITIES, draw, draw_flat
-from diffbiot.plot.figure import engineering, new_figure, require, small_png
+from diffbiot.plot.figure import Still, engineering, new_figure, require
 from diffbiot.plot.flat import lies_flat
 from diffbiot.plot.history import convergence
 from diffbiot.plot.report_viewer import viewer
+from diffbiot.run.ahead import meanwhile
 
 _OUTCOMES = {
     "converged": "Converged",
@@ -54,6 +58,82 @@ def report_html(
         case_text: The case file, or any other text that says how the run was made.
     """
     require(result, Result, "report_html")
+    report = Report(result)
+    report.prepare()
+    return report.html(title, case_text)
+
+
+class Report:
+    """A result's page and pictures. Each dear part is made once, when it is first needed."""
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+
+    @cached_property
+    def convergence(self) -> Still:
+        return Still(convergence(self._result))
+
+    @cached_property
+    def pores(self) -> Still:
+        return Still(pores_before_after(self._result))
+
+    def prepare(self) -> None:
+        """Make the parts on two cores. Matplotlib is not thread-safe, so it keeps to one."""
+        result = self._result
+        jobs = [lambda: result.sizes, lambda: result.initial_sizes, lambda: self._viewer]
+        with meanwhile(jobs) as take_over:
+            with suppress(DiffbiotError, ValueError):  # It recurs where that part is needed.
+                _ = self._stills, self._directions, self.convergence.small_png
+            take_over()
+
+    def html(self, title: str, case_text: str | None) -> str:
+        result, history = self._result, "The objective at each evaluation"
+        sections = {
+            "Problem": _problem(result, case_text),
+            "Shape": f"{self._stills}\n{self._viewer}",
+            "Sizes": _sizes(result),
+            **({"Peaks": _peaks(result)} if result.fields else {}),
+            "Constraints": _constraints(result),
+            "Convergence": _image(self.convergence, history, "narrow"),
+            "Coefficients": _coefficients(result),
+            "By direction": self._directions,
+        }
+        return _page(title, _outcome(result), sections)
+
+    @cached_property
+    def _stills(self) -> str:
+        result = self._result
+        if _is_flat(result):
+            return (
+                _image(self.pores, "The cell before and after")
+                + _image(Still(cell(result.cell, tiles=(3, 3, 1))), "Nine final cells", "half")
+                + '<p class="aside">The pores are blue. Below, nine copies of the final cell.</p>'
+            )
+        stills = {"pores": self.pores, "solid": Still(pores_before_after(result, show="solid"))}
+        return "\n".join(
+            f"<h3>{name.title()}</h3>{_image(still, f'The {name} before and after')}"
+            for name, still in stills.items()
+        )
+
+    @cached_property
+    def _viewer(self) -> str:
+        return "" if _is_flat(self._result) else viewer(self._result)
+
+    @cached_property
+    def _directions(self) -> str:
+        result, images, is_flat = self._result, [], _is_flat(self._result)
+        for quantity in QUANTITIES:
+            figure = new_figure(5, 4.2) if is_flat else new_figure(5, 5.8, is_placed=True)
+            fill = draw_flat if is_flat else draw
+            fill(figure, quantity, result.coefficients, result.initial_coefficients)
+            images.append(_image(Still(figure), f"{quantity.title} by direction"))
+        return (
+            '<p class="aside">The distance from the centre is the value in that direction, '
+            f'for the final shape on the design mesh.</p><div class="pair">{"".join(images)}</div>'
+        )
+
+
+def _page(title: str, outcome: str, sections: dict[str, str]) -> str:
     script, style = (
         files("diffbiot.plot").joinpath(name).read_text(encoding="utf-8")
         for name in ("report.js", "report.css")
@@ -61,16 +141,6 @@ def report_html(
     # The browser itself then refuses to fetch anything, or to run any script but these two.
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     policy += f"; script-src {_allowed(script)} {_allowed(get_plotlyjs())}"
-    sections = {
-        "Problem": _problem(result, case_text),
-        "Shape": _shape(result),
-        "Sizes": _sizes(result),
-        **({"Peaks": _peaks(result)} if result.fields else {}),
-        "Constraints": _constraints(result),
-        "Convergence": _image(convergence(result), "The objective at each evaluation", "narrow"),
-        "Coefficients": _coefficients(result),
-        "By direction": _directions(result),
-    }
     body = "\n".join(f"<section><h2>{name}</h2>\n{own}</section>" for name, own in sections.items())
     page = f"""<!DOCTYPE html>
 <html lang="en">
@@ -84,7 +154,7 @@ def report_html(
 </head>
 <body>
 <h1>{escape(str(title))}</h1>
-{_outcome(result)}
+{outcome}
 {body}
 <footer>Made by diffbiot {version("diffbiot")}.</footer>
 <script>{script}</script>
@@ -147,21 +217,6 @@ def _is_flat(result: Result) -> bool:
     return lies_flat(result.initial_cell) and lies_flat(result.cell)
 
 
-def _shape(result: Result) -> str:
-    if _is_flat(result):
-        return (
-            _image(pores_before_after(result), "The cell before and after")
-            + _image(cell(result.cell, tiles=(3, 3, 1)), "Nine final cells", "half")
-            + '<p class="aside">The pores are blue. Below, nine copies of the final cell.</p>'
-        )
-    stills = [
-        f"<h3>{name.title()}</h3>"
-        + _image(pores_before_after(result, show=name), f"The {name} before and after")
-        for name in ("pores", "solid")
-    ]
-    return "\n".join([*stills, viewer(result)])
-
-
 def _sizes(result: Result) -> str:
     return _table(size_table(result, engineering)) + (
         '<p class="aside">Lengths are in the unit of the cell. The specific surface is the area of '
@@ -173,7 +228,7 @@ def _sizes(result: Result) -> str:
 
 def _peaks(result: Result) -> str:
     images = [
-        _image(cell(result.cell, field=own), f"The {own.label} and its peak", "half")
+        _image(Still(cell(result.cell, field=own)), f"The {own.label} and its peak", "half")
         for own in result.fields
     ]
     parts = [_table(peak_table(result, engineering)), f'<div class="pair">{"".join(images)}</div>']
@@ -209,24 +264,12 @@ def _coefficients(result: Result) -> str:
     )
 
 
-def _directions(result: Result) -> str:
-    images, (height, fill) = [], (4.2, draw_flat) if _is_flat(result) else (5.8, draw)
-    for quantity in QUANTITIES:
-        figure = new_figure(5, height)
-        fill(figure, quantity, result.coefficients, result.initial_coefficients)
-        images.append(_image(figure, f"{quantity.title} by direction"))
-    return (
-        '<p class="aside">The distance from the centre is the value in that direction, '
-        f'for the final shape on the design mesh.</p><div class="pair">{"".join(images)}</div>'
-    )
-
-
 def _table(table: Table, kind: str = "scroll") -> str:
     return f'<div class="{kind}">{table.html()}</div>'
 
 
-def _image(figure: Figure, description: str, kind: str = "wide") -> str:
-    data = base64.b64encode(small_png(figure)).decode()
+def _image(still: Still, description: str, kind: str = "wide") -> str:
+    data = base64.b64encode(still.small_png).decode()
     return f'<img class="{kind}" alt="{escape(description)}" src="data:image/png;base64,{data}">'
 
 
@@ -274,8 +317,9 @@ def _entries(biot: Biot) -> dict[str, dict[str, float]]:
         values = np.full(6, np.nan) if tensor is None else to_voigt(cleaned(tensor))
         return {_indexed(symbol, label): values[i] for i, label in enumerate(LABELS)}
 
+    biot = jax.device_get(biot)  # JAX would compile each formula.
     stiffness = to_voigt(cleaned(biot.stiffness))
-    singular = is_singular(*map(np.asarray, (biot.stiffness, biot.coupling, biot.storage)))
+    singular = is_singular(biot.stiffness, biot.coupling, biot.storage)
     return {
         "Porosity": {"φ": float(biot.porosity)},
         "Drained stiffness": {
@@ -285,7 +329,7 @@ def _entries(biot: Biot) -> dict[str, dict[str, float]]:
         "Permeability": symmetric("K", biot.permeability),
         "Biot coupling": symmetric("B", biot.coupling),
         "Storage (the inverse of Biot's modulus)": {"M": float(biot.storage)},
-        "Skempton's tensor": symmetric("S", None if singular else biot.skempton),
+        "Skempton's tensor": symmetric("S", None if singular else skempton(biot)),
     } | {title_of(name): _any_tensor(name, value) for name, value in biot.extra.items()}
 
 

@@ -53,7 +53,8 @@ def shaded(
     closed: bool = True,
 ) -> Body:
     """A body whose normals are smooth across all edges but creases and the cuts' borders."""
-    sides = np.roll(points[triangles], -1, axis=1) - points[triangles]
+    places = points.take(triangles, axis=0)
+    sides = np.roll(places, -1, axis=1) - places
     facing = unit(np.cross(sides[:, 0], sides[:, 1]))
 
     # Corner c starts the side that ends at corner ahead[c]; a side's twin runs the other way.
@@ -64,7 +65,8 @@ def shaded(
     order = np.argsort(keys)
     twin = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
     smooth = (keys[twin] == wanted) & (is_cut[corners // 3] == is_cut[twin // 3])
-    smooth &= np.einsum("cd,cd->c", facing[corners // 3], facing[twin // 3]) > _CREASE
+    across = facing.take(twin.reshape(-1, 3) // 3, axis=0)
+    smooth &= np.einsum("td,tcd->tc", facing, across).ravel() > _CREASE
     links = (np.ones(smooth.sum(), dtype=bool), (corners[smooth], ahead[twin[smooth]]))
     count, vertices = connected_components(coo_array(links, shape=(len(keys),) * 2), directed=False)
 
