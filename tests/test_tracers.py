@@ -56,6 +56,9 @@ REFUSED = {
     "check_gradients": lambda g, s: db.check_gradients(g.homogenize, g.stretched(s)),
     "Constraint": lambda g, s: db.Constraint(lambda biot: biot.storage, at_least=s),
     "Target": lambda g, s: db.Target(lambda biot: biot.storage, s),
+    "GridHomogenizer of a solid": lambda g, s: db.GridHomogenizer(
+        db.Voxels(channel(), fluid=2), db.isotropic(s)
+    ),
     "Homogenizer of a cell": lambda g, s: db.Homogenizer(g.stretched(s), db.isotropic()),
     "Homogenizer of a solid": lambda g, s: db.Homogenizer(g.cell, db.isotropic(s)),
     "Homogenizer with a tolerance": lambda g, s: db.Homogenizer(

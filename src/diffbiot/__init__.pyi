@@ -27,6 +27,7 @@ from .homogenize.fields import cell_fields as cell_fields
 from .homogenize.formulas.derivative import shape_derivative as shape_derivative
 from .homogenize.formulas.derivative import shape_gradient as shape_gradient
 from .homogenize.formulas.wall import wall_sensitivity as wall_sensitivity
+from .homogenize.grid.homogenizer import GridHomogenizer as GridHomogenizer
 from .homogenize.homogenizer import Homogenizer as Homogenizer
 from .homogenize.materials import anisotropic as anisotropic
 from .homogenize.materials import isotropic as isotropic
@@ -64,6 +65,7 @@ from .homogenize.engineering import EngineeringConstants as EngineeringConstants
 from .homogenize.formulas.record import BiotDerivative as BiotDerivative
 from .homogenize.formulas.wall import WallChange as WallChange
 from .homogenize.formulas.wall import WallSensitivity as WallSensitivity
+from .homogenize.grid.homogenizer import GridSolution as GridSolution
 from .homogenize.local_fields import Fields as Fields
 from .homogenize.materials import Material as Material
 from .homogenize.measures import Field as Field

@@ -175,7 +175,7 @@ def test_a_replacement_must_live_on_the_same_elements(layers):
 def test_added_problems_count_towards_the_memory(layers, monkeypatch):
     cell = layers[1]
     alone = limits.estimated_bytes(topology_of(cell), order=1)
-    monkeypatch.setattr(limits, "available_bytes", lambda: alone)
+    monkeypatch.setenv("DIFFBIOT_MEMORY_GB", str(1.000001 * alone / 1e9))
     with pytest.raises(db.InputError, match="GB of memory"):
         db.Homogenizer(cell, db.isotropic(), order=1, problems=[Heat(1.0, 2.0)])
 

@@ -107,10 +107,10 @@ class Homogenizer(eqx.Module):
         check_fits(topology, order)
         make_room()
         self._added = as_problems(problems)
-        self._stopping = Stopping(_as_tolerance(tolerance), jnp.asarray(limit))
+        self._stopping = Stopping(as_tolerance(tolerance), jnp.asarray(limit))
         voids = has_voids(topology)
         has_pores = voids or bool(topology.fluid)
-        compressibility = _as_compressibility(fluid_compressibility)
+        compressibility = as_compressibility(fluid_compressibility)
         elasticity = Elasticity(_by_region(solid, topology), compressibility, order, has_pores)
         self._flow = Flow(voids)
         checks.untraced(
@@ -268,15 +268,7 @@ class Homogenizer(eqx.Module):
         Example:
             >>> homogenize.only("permeability")(cell).permeability
         """
-        gives = {problem.name: coefficient_shapes(problem) for problem in self._problems}
-        known = ["porosity", *(name for names in gives.values() for name in names)]
-        for name in coefficients:
-            if name not in known:
-                hint = checks.suggestion(name, known)
-                if name in QUANTITIES:
-                    hint = f"Name those that it follows from, among: {', '.join(known)}."
-                raise InputError(f"No cell problem gives {name!r}. {hint}")
-        skipped = {name for name, own in gives.items() if own.keys().isdisjoint(coefficients)}
+        skipped = left_out(self._problems, coefficients)
         kept = {n: each for n, each in self._setup.discretizations.items() if n not in skipped}
         skipped = tuple(sorted({*skipped, *self._setup.skipped}))
         setup = replace(self._setup, discretizations=kept, skipped=skipped)
@@ -301,7 +293,7 @@ class Homogenizer(eqx.Module):
     def _start(self, state: Any, tolerance: ArrayLike | None) -> tuple[Any, Stopping]:
         stopping = self._stopping
         if tolerance is not None:
-            stopping = stopping._replace(tolerance=_as_tolerance(tolerance))
+            stopping = stopping._replace(tolerance=as_tolerance(tolerance))
         if state is None:
             return self.cold_start(), stopping
         _check_state(state, self._setup)
@@ -328,7 +320,7 @@ class Homogenizer(eqx.Module):
             elasticity = replace(elasticity, materials=_by_region(solid, self._topology))
             warn_of_locking(elasticity, self._coarseness, at_run_time=may_call_back)
         if compressibility is not None:
-            elasticity = replace(elasticity, compressibility=_as_compressibility(compressibility))
+            elasticity = replace(elasticity, compressibility=as_compressibility(compressibility))
         added = self._added
         if problems is not None:
             added = as_problems(problems)
@@ -343,6 +335,19 @@ class Homogenizer(eqx.Module):
         solid = self._setup.discretizations.get(self._elasticity.name)
         size = f", {3 * solid.spaces[0].count} elastic unknowns" if solid else ""
         return f"Homogenizer({self._topology}{size}{''.join(f', {p.name}' for p in self._added)})"
+
+
+def left_out(problems: Sequence[CellProblem], coefficients: Sequence[str]) -> set[str]:
+    """The names of the problems that give none of these coefficients."""
+    gives = {problem.name: coefficient_shapes(problem) for problem in problems}
+    known = ["porosity", *(name for names in gives.values() for name in names)]
+    for name in coefficients:
+        if name not in known:
+            hint = checks.suggestion(name, known)
+            if name in QUANTITIES:
+                hint = f"Name those that it follows from, among: {', '.join(known)}."
+            raise InputError(f"No cell problem gives {name!r}. {hint}")
+    return {name for name, own in gives.items() if own.keys().isdisjoint(coefficients)}
 
 
 def elastic_discretization(
@@ -429,14 +434,14 @@ def _by_region(solid: Solid, topology: Topology) -> dict[int, Any]:
     return dict(zip(solid_regions(topology), by_region(solid, topology), strict=True))
 
 
-def _as_compressibility(value: ArrayLike) -> jax.Array:
+def as_compressibility(value: ArrayLike) -> jax.Array:
     known = checks.known("fluid_compressibility", value)
     if known is not None and known < 0:
         raise InputError(f"fluid_compressibility must not be negative, but it is {known:g}.")
     return jnp.asarray(value, dtype=float) if known is None else jnp.asarray(known)
 
 
-def _as_tolerance(value: ArrayLike) -> jax.Array:
+def as_tolerance(value: ArrayLike) -> jax.Array:
     known = checks.known("tolerance", value)
     if known is not None and not 0 < known <= 1e-2:
         raise InputError(f"tolerance must be above 0 and at most 0.01, not {known:g}.")

@@ -1,10 +1,13 @@
-"""The refusal of a mesh that is too large for the machine."""
+"""The refusal of a mesh or an image that is too large for the machine."""
+
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
-from diffbiot.errors import InputError
 from diffbiot.geometry.topology import Topology
-from diffbiot.run.memory import OVERRIDE, available_bytes
+from diffbiot.geometry.voxels import Voxels
+from diffbiot.run.memory import check_room
 
 _BASE = 0.8e9
 
@@ -12,6 +15,9 @@ _BASE = 0.8e9
 _SOLID_BYTES = {4: 4e3, 10: 24e3, 8: 20e3, 27: 190e3}
 _FLUID_BYTES = {10: 13e3, 27: 90e3}
 _PLANAR_SHARE = 1 / 3  # Its matrices are two-dimensional. A sixth was measured on 200² pixels.
+
+# On a grid: bytes for each voxel, working numbers for each node, and bytes for each pore voxel.
+_IMAGE_BYTES, _ELASTIC_NUMBERS, _DIFFUSION_BYTES = 20, 60, 700
 
 
 def estimated_bytes(topology: Topology, order: int, halvings: int = 0, added: int = 0) -> float:
@@ -32,14 +38,36 @@ def _children(topology: Topology) -> int:
 
 
 def check_fits(topology: Topology, order: int, halvings: int = 0, added: int = 0) -> None:
-    needed, available = estimated_bytes(topology, order, halvings, added), available_bytes()
-    if needed > available:
-        subject = "The finer mesh that verifies the result" if halvings else "This mesh"
-        other = "turn verify off" if halvings else "use order 1" if order == 2 else "crop the cell"
-        count = len(topology.elements) * _children(topology) ** halvings
-        raise InputError(
-            f"{subject} has {count:,} elements and needs about "
-            f"{needed / 1e9:.1f} GB of memory, but there are {available / 1e9:.1f} GB. Lower the "
-            f"resolution or {other}. To try anyway, set the environment variable "
-            f"{OVERRIDE}={np.ceil(needed / 1e9):.0f}."
-        )
+    subject = "The finer mesh that verifies the result" if halvings else "This mesh"
+    other = "turn verify off" if halvings else "use order 1" if order == 2 else "crop the cell"
+    count = len(topology.elements) * _children(topology) ** halvings
+    needed = estimated_bytes(topology, order, halvings, added)
+    check_room(needed, f"{subject} has {count:,} elements and", f"Lower the resolution or {other}.")
+
+
+def grid_bytes(
+    image: Voxels,
+    problems: Collection[str] = ("elasticity", "flow", "diffusion"),
+    grey: bool = False,
+    solids: int = 1,
+    is_single: bool = True,
+) -> float:
+    """The peak of a cold solve. Each problem's fields stay while the next one is solved."""
+    voxels = image.regions.size
+    pores = voxels if grey else np.count_nonzero(image.is_fluid)
+    kept, working = _IMAGE_BYTES * voxels, [0.0]
+    if "elasticity" in problems:
+        number = (4 if is_single else 8) * np.add(image.shape, image.mirror).prod()
+        kept += 3 * (6 + (solids > 1)) * number
+        working.append((_ELASTIC_NUMBERS + min(solids, 21)) * number)
+    if "diffusion" in problems:
+        working.append(_DIFFUSION_BYTES * pores)
+    return _BASE + float(kept + max(working))
+
+
+def check_grid_fits(image: Voxels, *details: Any) -> None:
+    """The details are those of `grid_bytes`."""
+    cure = "Crop it, take every second voxel, or ask for fewer coefficients."
+    check_room(
+        grid_bytes(image, *details), f"This image has {image.regions.size:,} voxels and", cure
+    )

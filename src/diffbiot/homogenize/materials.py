@@ -1,6 +1,6 @@
 """The solid's elastic materials."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -101,7 +101,12 @@ def solid_regions(topology: Topology) -> list[int]:
 
 def by_region(solid: Solid, topology: Topology) -> tuple[Material, ...]:
     """The material of each of `solid_regions`."""
-    regions = solid_regions(topology)
+    return of_regions(solid, solid_regions(topology), topology.fluid, topology.names)
+
+
+def of_regions(
+    solid: Solid, regions: Sequence[int], fluid: Sequence[int], names: Mapping[str, int]
+) -> tuple[Material, ...]:
     materials = solid.values() if isinstance(solid, Mapping) else [solid]
     if not all(isinstance(material, Material) for material in materials):
         raise InputError(
@@ -112,13 +117,13 @@ def by_region(solid: Solid, topology: Topology) -> tuple[Material, ...]:
         raise InputError("This is a batch of materials. Call the Homogenizer under jax.vmap.")
     if isinstance(solid, Material):
         return (solid,) * len(regions)
-    present = sorted([*regions, *topology.fluid])
-    given = {region_number(key, present, topology.names): m for key, m in solid.items()}
+    present = sorted([*regions, *fluid])
+    given = {region_number(key, present, names): m for key, m in solid.items()}
     if len(given) < len(solid):
         raise InputError(
             f"The materials {list(solid)} name one region twice. Give it one material."
         )
-    if wet := sorted(set(given) & set(topology.fluid)):
+    if wet := sorted(set(given) & set(fluid)):
         raise InputError(
             f"Region {wet[0]} is fluid, so it takes no material. The solid is {regions}."
         )

@@ -28,11 +28,15 @@ class Status(IntEnum):
     """The solver of an added cell problem, such as diffusion, did not reach its tolerance."""
     UNDEFINED = 9
     """An added cell problem was solved, but a coefficient that it returns is NaN or infinite."""
+    BAD_DENSITY = 10
+    """A voxel's density is not from 0 to 1, or the penalty is under 1."""
+    NOT_SYMMETRIC = 11
+    """A solid of a mirrored image differs from its own mirror image."""
 
 
 _CURE = (
     "did not converge. Raise max_iterations or loosen tolerance (below 1e-13 is out of reach), "
-    "and look for badly distorted elements."
+    "and on a mesh look for badly distorted elements."
 )
 
 FAILURES: dict[int, tuple[type[Exception], str]] = {
@@ -56,6 +60,17 @@ FAILURES: dict[int, tuple[type[Exception], str]] = {
         "modulus above 0, Poisson's ratio between -1 and 0.5, and at most 0.4999999999), the "
         "fluid's compressibility must not be negative, and an added cell problem's materials must "
         "be positive and symmetric.",
+    ),
+    Status.BAD_DENSITY: (
+        InputError,
+        "Every voxel's density must be from 0 to 1, and the penalty at least 1. Clip the "
+        "densities, and look for NaN.",
+    ),
+    Status.NOT_SYMMETRIC: (
+        InputError,
+        "An anisotropic solid differs from its mirror image, so symmetry conditions do not hold. "
+        "Mirror only across its planes of symmetry, or mirror the array with "
+        "numpy.pad(..., mode='symmetric').",
     ),
     Status.ELASTICITY_NOT_CONVERGED: (SolverError, f"The elastic cell problem {_CURE}"),
     Status.FLOW_NOT_CONVERGED: (SolverError, f"The Stokes cell problem {_CURE}"),

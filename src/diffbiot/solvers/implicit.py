@@ -89,13 +89,58 @@ def _solve(residual: Residual, fixed: tuple, *, failure: Failure | None) -> tupl
 def _solve_jvp(primals: tuple, tangents: tuple, *, failure: Failure | None) -> tuple:
     residual, (system, _, _, stopping) = primals
     solution, report = _solve(*primals, failure=failure)
+
+    def from_zero(load: Vector) -> tuple[Vector, Report]:
+        return _iterate(system, load, jax.tree.map(jnp.zeros_like, load), stopping)
+
+    tangent = _tangent(residual, tangents[0], solution, report, from_zero, failure)
+    return (solution, report), (tangent, Report(None, None))  # pyright: ignore[reportArgumentType]
+
+
+@eqx.filter_custom_jvp
+def solved(residual: Residual, found: tuple, *, failure: Failure | None) -> Vector:
+    """A solution that another solver found, with the derivative that `solve` would give it.
+
+    `found` is the solution, its `Report`, and the solver as a pytree: a load → these two.
+    """
+    return found[0]
+
+
+@solved.def_jvp
+def _solved_jvp(primals: tuple, tangents: tuple, *, failure: Failure | None) -> tuple:
+    residual, (_, report, from_zero) = primals
+    solution = solved(*primals, failure=failure)
+    return solution, _tangent(residual, tangents[0], solution, report, from_zero, failure)
+
+
+@eqx.filter_custom_jvp
+def stationary(energy: Callable[[Vector], Any], solution: Vector) -> Any:
+    """The value of a pytree of a function where it is stationary, so that δx does not count.
+
+    A first derivative then needs no solve. Higher ones take δx from the solution's own rule.
+    """
+    return energy(solution)
+
+
+@stationary.def_jvp
+def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple:
+    energy, solution = primals
+    slope = eqx.filter_jvp(lambda function: function(solution), (energy,), tangents[:1])[1]
+    return stationary(energy, solution), slope
+
+
+def _tangent(
+    residual: Residual,
+    residual_tangent: Any,
+    solution: Vector,
+    report: Report,
+    from_zero: Callable[[Vector], tuple[Vector, Report]],
+    failure: Failure | None,
+) -> Vector:
     zeros = jax.tree.map(jnp.zeros_like, solution)
 
     def multiply(vector: Vector) -> Vector:  # differentiated, never evaluated
         return jax.jvp(residual, (zeros,), (vector,))[1]
-
-    def from_zero(load: Vector) -> tuple[Vector, Report]:
-        return _iterate(system, load, jax.tree.map(jnp.zeros_like, load), stopping)
 
     def forward(_: Any, load: Vector) -> Vector:
         return checked(load, *from_zero(load))
@@ -110,14 +155,12 @@ def _solve_jvp(primals: tuple, tangents: tuple, *, failure: Failure | None) -> t
             is_finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(load)]).all()
             is_first = ~outcome.converged & report.converged & is_finite
             factor *= one_or_raise(is_first.astype(int), {1: failure})
-        return jax.tree.map(lambda x: x * factor, found)
+        return jax.tree.map(lambda x: (x * factor).astype(x.dtype), found)
 
     change = None
-    if jax.tree.leaves(tangents[0]):
-        _, change = eqx.filter_jvp(lambda equation: equation(solution), (residual,), (tangents[0],))
-    if jax.tree.leaves(change):
-        load = jax.tree.map(lambda zero, x: zero if x is None else -x, zeros, change)
-        tangent = lax.custom_linear_solve(multiply, load, forward, adjoint, symmetric=True)
-    else:
-        tangent = jax.tree.map(lambda _: None, solution)
-    return (solution, report), (tangent, Report(None, None))  # pyright: ignore[reportArgumentType]
+    if jax.tree.leaves(residual_tangent):
+        _, change = eqx.filter_jvp(lambda equal: equal(solution), (residual,), (residual_tangent,))
+    if not jax.tree.leaves(change):
+        return jax.tree.map(lambda _: None, solution)
+    load = jax.tree.map(lambda zero, x: zero if x is None else -x, zeros, change)
+    return lax.custom_linear_solve(multiply, load, forward, adjoint, symmetric=True)

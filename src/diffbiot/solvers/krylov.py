@@ -44,15 +44,35 @@ class Report(NamedTuple):
     iterations: Int[Array, ""]
 
 
+class Descent(NamedTuple):
+    """What the scalars of conjugate gradients tell of each case, before a step."""
+
+    residual: PerCase
+    """r·M⁻¹r."""
+    gain: PerCase
+    """How far the steps so far have lowered x·Ax − 2 b·x."""
+    least: PerCase
+    """The least r·M⁻¹r of any combination of the iterates, which is what MINRES would have."""
+    trace: PerCase
+    """The sum of the inverse Ritz values, which is at least the greatest of them."""
+    count: Int[Array, ""]
+
+
 def dot(a: Vector, b: Vector) -> PerCase:
+    """Summed in double precision, whatever the vectors have."""
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    return sum((jnp.sum(x * y, axis=(0, 1)) for x, y in pairs), start=jnp.zeros(()))
+    sums = (jnp.sum(x * y, axis=tuple(range(x.ndim - 1)), dtype=float) for x, y in pairs)
+    return sum(sums, start=jnp.zeros(()))
 
 
 def _combine(*terms: tuple[Any, Vector]) -> Vector:
     """The sum of factor × vector over the pairs given."""
     factors, vectors = zip(*terms, strict=True)
-    return jax.tree.map(lambda *xs: sum(f * x for f, x in zip(factors, xs, strict=True)), *vectors)
+
+    def of_leaves(*xs: Array) -> Array:
+        return sum(jnp.asarray(f, x.dtype) * x for f, x in zip(factors, xs, strict=True))  # pyright: ignore
+
+    return jax.tree.map(of_leaves, *vectors)
 
 
 def _ratio(top: Array | float, bottom: Array, wanted: Array) -> PerCase:
@@ -151,24 +171,43 @@ def by_independent_loads(
     return solution, report
 
 
-def _conjugate_gradients(
-    system: System, x: Vector, r: Vector, is_open: Callable[..., Array], limit: Array
-) -> tuple[Vector, Array, Array]:
+def descend(
+    system: System, x: Vector, r: Vector, is_open: Callable[[Descent, Vector], Array], limit: Array
+) -> tuple[Vector, Descent]:
+    """Conjugate gradients from x, whose residual is r, for as long as a case `is_open`."""
+
     def step(state: tuple) -> tuple:
-        x, r, direction, last_error, was_open, count = state
+        x, r, direction, last, was_open = state
         z = system.precondition(r)
         error = dot(r, z)
-        open_ = was_open & is_open(error, x)
-        direction = _combine((1, z), (_ratio(error, last_error, open_), direction))
+        now = last._replace(residual=error, least=1 / (1 / last.least + 1 / jnp.abs(error)))
+        open_ = was_open & is_open(now, x)
+        direction = _combine((1, z), (_ratio(error, last.residual, open_), direction))
         image = system.multiply(direction)
         length = _ratio(error, dot(direction, image), open_)
         x, r = _combine((1, x), (length, direction)), _combine((1, r), (-length, image))
-        return x, r, direction, error, open_, count + 1
+        gain = length * error
+        trace = now.trace + _ratio(gain, now.least, open_)
+        return (
+            x,
+            r,
+            direction,
+            Descent(error, now.gain + gain, now.least, trace, now.count + 1),
+            open_,
+        )
 
-    unknown = jnp.full(dot(r, r).shape, jnp.inf)
-    start = (x, r, jax.tree.map(jnp.zeros_like, r), unknown, unknown > 0, jnp.zeros_like(limit))
-    x, _, _, error, _, count = lax.while_loop(lambda s: s[4].any() & (s[5] < limit), step, start)
-    return x, error, count
+    zero = jnp.zeros(dot(r, r).shape)
+    unknown = Descent(zero + jnp.inf, zero, zero + jnp.inf, zero, jnp.zeros_like(limit))
+    start = (x, r, jax.tree.map(jnp.zeros_like, r), unknown, zero == 0)
+    x, _, _, descent, _ = lax.while_loop(lambda s: s[4].any() & (s[3].count < limit), step, start)
+    return x, descent
+
+
+def _conjugate_gradients(
+    system: System, x: Vector, r: Vector, is_open: Callable[..., Array], limit: Array
+) -> tuple[Vector, Array, Array]:
+    x, descent = descend(system, x, r, lambda now, x: is_open(now.residual, x), limit)
+    return x, descent.residual, descent.count
 
 
 def _minres(

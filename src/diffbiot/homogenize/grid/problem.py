@@ -27,6 +27,8 @@ class Controls(eqx.Module):
     """Whether a solve inside a derivative raises when it fails, or gives NaN."""
     shown: bool = eqx.field(static=True)
     """Whether to call `progress.tick`, which is a host callback."""
+    is_single: bool = eqx.field(static=True, default=False)
+    """Whether the tolerance and the materials leave room for single precision."""
 
 
 class Outcome(NamedTuple):

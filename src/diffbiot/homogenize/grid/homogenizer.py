@@ -1,0 +1,463 @@
+"""From an image to its Biot coefficients, with no mesh."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from diffbiot import checks
+from diffbiot.errors import InputError
+from diffbiot.fem.precision import require_double_precision
+from diffbiot.geometry.voxels import FLUID, NAMES, Voxels
+from diffbiot.homogenize.added import as_problems
+from diffbiot.homogenize.biot import Biot, from_named
+from diffbiot.homogenize.core import Solution
+from diffbiot.homogenize.diffusion import Diffusion
+from diffbiot.homogenize.elasticity import Elasticity
+from diffbiot.homogenize.flow import Flow
+from diffbiot.homogenize.grid.diffusion import grid_diffusion
+from diffbiot.homogenize.grid.elasticity import GridElasticity, allowed_by, stacked_moduli
+from diffbiot.homogenize.grid.problem import Controls, Grey, GridProblem, Outcome
+from diffbiot.homogenize.grid.progress import showing
+from diffbiot.homogenize.homogenizer import as_compressibility, as_tolerance, left_out, scaled
+from diffbiot.homogenize.limits import check_grid_fits
+from diffbiot.homogenize.materials import Solid, of_regions
+from diffbiot.homogenize.problem import CellProblem, case_count
+from diffbiot.homogenize.status import FAILURES, Status, error_of
+from diffbiot.homogenize.voigt import to_voigt
+from diffbiot.solvers.guard import first_failure, one_or_nan, one_or_raise
+from diffbiot.solvers.krylov import Stopping
+
+_SINGLE_TOLERANCE = 1e-4  # the tightest for single precision
+_SINGLE_CONTRAST = 1e3  # the greatest, between any two moduli of the solids
+_SYMMETRIC_TO = 1e-5
+
+
+class GridSolution(Solution):
+    """What `GridHomogenizer.solve` returns: a `Solution` with an estimate of its error."""
+
+    error: Float[Array, " problem"]
+    """The estimated relative error that each solver leaves in its coefficients."""
+    _inputs: tuple
+
+
+class GridHomogenizer(eqx.Module):
+    """The Biot coefficients of an image, solved on its voxels with no mesh.
+
+    Building one does the set-up that depends on the image alone. Calling it is a pure JAX function
+    of the materials and the densities.
+
+    Args:
+        image: The segmented image.
+        solid: One material, or a dict of them by region number.
+        fluid_compressibility: γ, in 1/stress; 0 is incompressible.
+        density: The solid's share of each voxel, from 0 to 1. The image's pores stay pores. Only
+            if it is given here can a call replace it.
+        problems: `[Diffusion()]` adds the diffusivity.
+        only: The coefficients that are wanted, as for `only`. The others cost no set-up either.
+        tolerance: The relative error that the solvers may leave in the coefficients. Gradients
+            have an error of about its square root.
+        max_iterations: For each load case; reaching it is an error.
+        devices: Over which to shard the image. By default it stays on one.
+        progress: Show a bar, unless JAX is tracing the call.
+
+    Example:
+        >>> image = Voxels(scan, fluid=0, voxel_size=5e-6, mirror=True)
+        >>> GridHomogenizer(image, isotropic(young=95e9, poisson=0.07))().coupling
+    """
+
+    _problems: tuple[CellProblem, ...]
+    _solvers: dict[str, GridProblem]
+    """By the problem's name. One that has nothing to solve in this image is left out."""
+    _is_fluid: Array
+    _density: Array | None
+    _stopping: Stopping
+    _skipped: frozenset[str] = eqx.field(static=True)
+    _mirror: tuple[bool, ...] = eqx.field(static=True)
+    _is_planar: bool = eqx.field(static=True)
+    _is_single: bool = eqx.field(static=True)
+    _progress: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        image: Voxels,
+        solid: Solid,
+        fluid_compressibility: float = 0.0,
+        *,
+        density: ArrayLike | None = None,
+        problems: Sequence[CellProblem] = (),
+        only: Sequence[str] | None = None,
+        tolerance: float = 1e-3,
+        max_iterations: int = 5000,
+        devices: Sequence[Any] | None = None,
+        progress: bool = False,
+    ) -> None:
+        require_double_precision()
+        if not isinstance(image, Voxels):
+            raise InputError(
+                f"image must be Voxels(array, fluid=...), not a {type(image).__name__}. For a "
+                "mesh, use Homogenizer."
+            )
+        checks.untraced(
+            "The set-up of a GridHomogenizer",
+            (solid, density, tolerance),
+            "Inside them, call it with solid= or density=.",
+        )
+        limit = np.int32(checks.whole("max_iterations", max_iterations))
+        self._stopping = Stopping(as_tolerance(tolerance), jnp.asarray(limit))
+        self._progress = checks.flag("progress", progress)
+        self._mirror, self._is_planar = image.mirror, image.is_planar
+        shards, is_grey = _as_devices(devices), density is not None
+
+        present = np.flatnonzero(np.bincount(image.regions.ravel())).tolist()
+        regions = [region for region in present if region != FLUID]
+        materials = _materials(solid, regions, image.mirror)
+        has_pores = is_grey or FLUID in present
+        elasticity = Elasticity(materials, as_compressibility(fluid_compressibility), 1, has_pores)
+        self._problems = (elasticity, Flow(False), *_as_added(problems))
+        wanted = [only] if isinstance(only, str) else only
+        self._skipped = frozenset(() if wanted is None else left_out(self._problems, wanted))
+        names = [p.name for p in self._problems if p.name not in self._skipped]
+        self._is_single = _allows_single(tolerance, elasticity)
+        check_grid_fits(image, names, is_grey, len(regions), self._is_single)
+
+        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+            self._is_fluid = jax.device_put(image.is_fluid)
+            self._density = None if density is None else self._as_density(density)
+            makers = {
+                "elasticity": lambda: GridElasticity(
+                    image, regions, is_grey, self._is_single, shards
+                ),
+                "flow": lambda: None,
+                "diffusion": lambda: grid_diffusion(image, is_grey),
+            }
+            made = {name: makers[name]() for name in names}
+        self._solvers = {name: each for name, each in made.items() if each is not None}
+
+    def __call__(
+        self,
+        solid: Solid | None = None,
+        *,
+        density: ArrayLike | None = None,
+        penalty: ArrayLike | None = None,
+        fluid_compressibility: ArrayLike | None = None,
+    ) -> Biot:
+        """The coefficients, with the materials and the density given here or else at set-up.
+
+        A voxel's stiffness is its solid's times `density ** penalty`, and its diffusivity is
+        `(1 - density) ** penalty`. The penalty is 3 by default. An impossible material or density,
+        or a solve that does not converge, raises an error, under every JAX transformation too.
+        """
+        inputs = self._inputs(solid, density, penalty, fluid_compressibility)
+        solution = self._evaluate(*inputs, None, None, raises=True)
+        return scaled(solution.biot, one_or_raise(solution.status, FAILURES))
+
+    def solve(
+        self,
+        solid: Solid | None = None,
+        *,
+        density: ArrayLike | None = None,
+        penalty: ArrayLike | None = None,
+        fluid_compressibility: ArrayLike | None = None,
+        state: Any = None,
+        tolerance: ArrayLike | None = None,
+    ) -> GridSolution:
+        """Like a call, but a failure is flagged in the result, and the solvers can start warm.
+
+        Args:
+            solid: Replaces the one given at set-up.
+            density: Replaces the one given at set-up.
+            penalty: As in a call.
+            fluid_compressibility: Replaces the one given at set-up.
+            state: The `state` of an earlier solution with similar inputs, or `cold_start()`.
+            tolerance: Replaces the one given at set-up.
+        """
+        inputs = self._inputs(solid, density, penalty, fluid_compressibility)
+        if state is not None and _shapes(state) != _shapes(jax.eval_shape(self.cold_start)):
+            raise InputError(
+                "state must be cold_start(), or the state of one solution of this "
+                "GridHomogenizer, as in solve(state=solution.state)."
+            )
+        solution = self._evaluate(*inputs, state, tolerance, raises=False)
+        return replace(solution, biot=scaled(solution.biot, one_or_nan(solution.status)))
+
+    def fields(
+        self,
+        solution: GridSolution,
+        *,
+        strain: ArrayLike | None = None,
+        pressure: ArrayLike | None = None,
+        pressure_gradient: ArrayLike | None = None,
+        concentration_gradient: ArrayLike | None = None,
+    ) -> dict[str, Array]:
+        """The local fields at the voxels' centres, as `[x, y, z, ...]`. They cost no solve.
+
+        Their error is about the square root of the tolerance, and they have no derivative.
+
+        Args:
+            solution: From `solve`.
+            strain: A 3×3 tensor. It gives `displacement`, `stress` in Voigt's order, and
+                `von_mises`.
+            pressure: In the pores. It acts together with `strain`.
+            pressure_gradient: A vector. It gives `velocity`, for a unit viscosity, and `pressure`.
+            concentration_gradient: A vector. It gives `concentration`, and `flux` for a unit
+                diffusivity.
+        """
+        if not isinstance(solution, GridSolution):
+            raise InputError("fields takes the result of this GridHomogenizer's solve().")
+        given = (solution, strain, pressure, pressure_gradient, concentration_gradient)
+        checks.untraced("The local fields of an image", given)
+        if not solution.ok:
+            raise error_of(int(solution.status))
+        loads = {}
+        if strain is not None or pressure is not None:
+            tensor = checks.array("strain", np.zeros((3, 3)) if strain is None else strain, (3, 3))
+            strains = to_voigt(tensor + tensor.T - np.diag(tensor.diagonal()))
+            pore = checks.number("pressure", 0.0 if pressure is None else pressure)
+            loads["elasticity"] = np.append(strains, pore)
+        if pressure_gradient is not None:
+            loads["flow"] = checks.array("pressure_gradient", pressure_gradient, (3,))
+        if concentration_gradient is not None:
+            loads["diffusion"] = checks.array(
+                "concentration_gradient", concentration_gradient, (3,)
+            )
+        if not loads:
+            raise InputError("fields needs a load: a strain, a pressure, or a gradient.")
+
+        problems, grey = solution._inputs
+        named, found = {p.name: p for p in problems if p.name not in self._skipped}, {}
+        for name, load in loads.items():
+            if name not in named:
+                raise InputError(
+                    f"This load needs the {name} problem, which was not solved. Name its "
+                    "coefficient in only=, and for diffusion give problems=[Diffusion()]."
+                )
+            if name in self._solvers:
+                found |= _fields(self._solvers[name], named[name], grey, solution.state[name], load)
+            else:
+                nothing = jnp.zeros((*self._is_fluid.shape, 3))
+                found |= {"concentration": nothing[..., 0], "flux": nothing}
+        return found
+
+    def cold_start(self) -> Any:
+        """The `state` to begin a loop or a `lax.scan` with."""
+        return {name: solver.zeros() for name, solver in self._solvers.items()}
+
+    def only(self, *coefficients: str) -> "GridHomogenizer":
+        """A GridHomogenizer that solves only the cell problems which give these coefficients.
+
+        Example:
+            >>> homogenize.only("stiffness")().stiffness
+        """
+        skipped = self._skipped | left_out(self._problems, coefficients)
+        solvers = {name: each for name, each in self._solvers.items() if name not in skipped}
+        reduced = object.__new__(GridHomogenizer)  # `tree_at` cannot replace a static field.
+        vars(reduced).update(vars(self), _skipped=skipped, _solvers=solvers)
+        return reduced
+
+    def _as_density(self, density: Any) -> Array:
+        shape = self._is_fluid.shape
+        is_traced = checks.is_traced(density)
+        array = jnp.asarray(density) if is_traced else checks.as_array(density)
+        if (
+            array.shape not in (shape, shape[: 3 - self._is_planar])
+            or array.dtype.kind not in "biuf"
+        ):
+            raise InputError(
+                f"density must be an array of numbers of the image's shape, with x first: "
+                f"{shape[: 3 - self._is_planar]}, not {array.shape}."
+            )
+        if not is_traced and not ((array >= 0) & (array <= 1)).all():
+            raise error_of(Status.BAD_DENSITY)
+        return jnp.asarray(array, dtype=float).reshape(shape)
+
+    def _inputs(
+        self, solid: Solid | None, density: Any, penalty: Any, compressibility: Any
+    ) -> tuple[tuple[CellProblem, ...], Grey | None]:
+        require_double_precision()
+        elasticity: Any = self._problems[0]
+        if solid is not None:
+            materials = _materials(solid, sorted(elasticity.materials), self._mirror)
+            elasticity = replace(elasticity, materials=materials)
+        if compressibility is not None:
+            elasticity = replace(elasticity, compressibility=as_compressibility(compressibility))
+        problems = (elasticity, *self._problems[1:])
+        if self._density is None:
+            if density is not None or penalty is not None:
+                raise InputError(
+                    "This GridHomogenizer was built without densities, so it takes no density or "
+                    "penalty. Give density= at set-up too."
+                )
+            return problems, None
+        penalty = 3.0 if penalty is None else penalty
+        if (known := checks.known("penalty", penalty)) is not None and known < 1:
+            raise error_of(Status.BAD_DENSITY)
+        density = self._density if density is None else self._as_density(density)
+        return problems, Grey(jnp.where(self._is_fluid, 0, density), jnp.asarray(penalty, float))
+
+    def _evaluate(
+        self, problems: tuple, grey: Grey | None, state: Any, tolerance: Any, *, raises: bool
+    ) -> GridSolution:
+        """One compiled function for each problem, so that they never need memory together."""
+        stopping = self._stopping
+        if tolerance is not None:
+            stopping = stopping._replace(tolerance=as_tolerance(tolerance))
+        status, stopping = _check(problems[0], grey, stopping, self._mirror)
+        is_single = self._is_single and _allows_single(tolerance, problems[0])
+        shown = self._progress and not checks.is_traced((status, state, stopping))
+        controls = Controls(stopping, raises, shown, is_single)
+
+        work = [p for p in problems if p.name in self._solvers]
+        cases = {p.name: getattr(self._solvers[p.name], "case_count", 3) for p in work}
+        outcomes = {}
+        with showing(cases) if shown else nullcontext():
+            for problem in work:
+                start = None if state is None else state[problem.name]
+                outcome = _solve(
+                    self._solvers[problem.name], problem, grey, start, controls, status
+                )
+                outcomes[problem.name] = jax.block_until_ready(outcome) if shown else outcome
+
+        states = {name: outcome.state for name, outcome in outcomes.items()}
+        outcomes = {name: outcome._replace(state=None) for name, outcome in outcomes.items()}
+        biot, status, *counts = _collect(
+            problems, self._is_fluid, grey, outcomes, status, self._skipped
+        )
+        return GridSolution(biot, status, counts[0], states, counts[1], (problems, grey))
+
+    # By identity, so that `jax.jit(homogenize)` need not hash its arrays.
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # pyright: ignore[reportAssignmentType]
+
+    def __repr__(self) -> str:
+        shape = "×".join(map(str, self._is_fluid.shape[: 3 - self._is_planar]))
+        names = [p.name for p in self._problems if p.name not in self._skipped]
+        return f"GridHomogenizer({', '.join([f'{shape} voxels', *names])})"
+
+
+@eqx.filter_jit
+def _check(
+    elasticity: Elasticity, grey: Grey | None, stopping: Stopping, mirror: tuple[bool, ...]
+) -> tuple[Int[Array, ""], Stopping]:
+    """The status of the inputs. No solver iterates on bad ones."""
+    elasticity, grey, stopping = lax.stop_gradient((elasticity, grey, stopping))
+    moduli = stacked_moduli(elasticity)
+    is_positive = jnp.isfinite(jnp.linalg.cholesky(moduli)).all()
+    is_share = grey is None or ((grey.density >= 0) & (grey.density <= 1)).all() & (
+        grey.penalty >= 1
+    )
+    status = first_failure(
+        (Status.BAD_MATERIAL, is_positive & elasticity._is_valid()),
+        (Status.NOT_SYMMETRIC, _is_symmetric(moduli, mirror)),
+        (Status.BAD_DENSITY, is_share),
+    )
+    limit = jnp.where(status == Status.OK, stopping.max_iterations, 0)
+    return status, stopping._replace(max_iterations=limit)
+
+
+@eqx.filter_jit
+def _solve(
+    solver: GridProblem,
+    problem: CellProblem,
+    grey: Grey | None,
+    state: Any,
+    controls: Controls,
+    status: Array,
+) -> Outcome:
+    # Under a user's jit these arrays are constants, which XLA would take long to fold.
+    arrays, rest = eqx.partition(solver, eqx.is_array)
+    solver = eqx.combine(lax.optimization_barrier(lax.stop_gradient(arrays)), rest)
+    outcome = solver.solve(problem, grey, state, controls)
+    is_good = outcome.converged & (status == Status.OK)
+    before = jax.tree.map(jnp.zeros_like, outcome.state) if state is None else state
+    kept = jax.tree.map(lambda new, old: jnp.where(is_good, new, old), outcome.state, before)
+    return outcome._replace(state=lax.stop_gradient(kept))
+
+
+@eqx.filter_jit
+def _collect(
+    problems: tuple[CellProblem, ...],
+    is_fluid: Array,
+    grey: Grey | None,
+    outcomes: dict[str, Outcome],
+    status: Array,
+    skipped: frozenset[str],
+) -> tuple[Biot, Array, Array, Array]:
+    """The coefficients, not yet guarded by the status; the status, iterations and errors."""
+    porosity = is_fluid.mean(dtype=float) if grey is None else 1 - grey.density.mean()
+    named, verdicts, iterations, errors = {"porosity": porosity}, [], [], []
+    for problem in problems:
+        nothing = Outcome(jnp.zeros((case_count(problem),) * 2), None, True, 0, 0.0)  # pyright: ignore
+        outcome = outcomes.get(problem.name, nothing)
+        own = problem.coefficients(outcome.energy, porosity)
+        named |= dict.fromkeys(own) if problem.name in skipped else own
+        verdicts.append((problem._failure, outcome.converged & jnp.isfinite(outcome.energy).all()))
+        iterations.append(outcome.iterations)
+        errors.append(outcome.error)
+    status = first_failure((status, status == Status.OK), *verdicts)
+    return from_named(named), status, jnp.array(iterations), lax.stop_gradient(jnp.array(errors))
+
+
+@eqx.filter_jit
+def _fields(solver: GridProblem, *arguments: Any) -> dict[str, Array]:
+    return solver.fields(*arguments)
+
+
+def _materials(solid: Solid, regions: list[int], mirror: Sequence[bool]) -> dict[int, Any]:
+    materials = of_regions(solid, regions, [FLUID], NAMES)
+    if not checks.is_traced(materials):
+        moduli = np.array([material.stiffness for material in materials])
+        if np.isfinite(moduli).all() and not _is_symmetric(moduli, mirror):
+            raise error_of(Status.NOT_SYMMETRIC)
+    return dict(zip(regions, materials, strict=True))
+
+
+def _is_symmetric(moduli: Any, mirror: Sequence[bool]) -> Any:
+    forbidden = abs(moduli * ~allowed_by(mirror)).max(axis=(1, 2))
+    return (forbidden <= _SYMMETRIC_TO * abs(moduli).max(axis=(1, 2))).all()
+
+
+def _allows_single(tolerance: Any, elasticity: Elasticity) -> bool:
+    """What JAX traces, or what is not given, is taken to be like that of the set-up."""
+    if tolerance is not None and not checks.is_traced(tolerance) and tolerance < _SINGLE_TOLERANCE:
+        return False
+    if checks.is_traced(elasticity.materials):
+        return True
+    moduli = np.nan_to_num([material.stiffness for material in elasticity.materials.values()])
+    values = np.linalg.eigvalsh(moduli)
+    return bool(values.max() <= _SINGLE_CONTRAST * values.min())
+
+
+def _as_added(problems: Any) -> tuple[CellProblem, ...]:
+    added = as_problems(problems)
+    if [type(problem) for problem in added] not in ([], [Diffusion]):
+        raise InputError(
+            "On a grid, problems can only be [Diffusion()]. For a cell problem of your own, use "
+            "Homogenizer on cells.voxels(...)."
+        )
+    return added
+
+
+def _as_devices(devices: Any) -> tuple | None:
+    if devices is None:
+        return None
+    given = tuple(devices) if isinstance(devices, Sequence) else ()
+    if (
+        not given
+        or not all(isinstance(d, jax.Device) for d in given)
+        or len(set(given)) < len(given)
+    ):
+        raise InputError(f"devices must be some of jax.devices(), each once, not {devices!r}.")
+    return given
+
+
+def _shapes(state: Any) -> tuple:
+    leaves, structure = jax.tree.flatten(state)
+    return structure, [np.shape(leaf) for leaf in leaves]
