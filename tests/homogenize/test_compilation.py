@@ -58,10 +58,11 @@ def test_nothing_moves_between_host_and_device(tiny_homogenizer, tiny_box):
 
     design, tolerance = jnp.zeros(384), jnp.asarray(np.float64(1e-4))
     state = step(design, tiny_homogenizer.cold_start())[-1]
+    on_host = jax.device_get(state)
     with jax.transfer_guard("disallow"):
         *_, status, _ = jax.block_until_ready(step(design, state))
         with pytest.raises(Exception, match="Disallowed"):
-            step(np.zeros(384), state)
+            step(design, on_host)
     assert status == db.Status.OK
 
 
@@ -83,7 +84,7 @@ def test_the_shape_jacobian_is_plain_forward_mode_of_the_energy():
     def both(points):
         plain = jax.jvp(lambda x: energy(problem, x, *arguments), (points,), (velocity,))[1]
         ours = jnp.tensordot(velocity, energy_and_slopes(problem, points, *arguments)[1])
-        return plain, (ours + ours.T) / 2
+        return plain[np.triu_indices(3)], ours
 
     np.testing.assert_allclose(*both(cell.points * 1e6), rtol=1e-11)
 

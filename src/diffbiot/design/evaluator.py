@@ -1,10 +1,10 @@
 """From a design to a cell's coefficients and a problem's functions, with their gradients."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
@@ -20,11 +20,14 @@ from diffbiot.design.targets import Targets
 from diffbiot.errors import InputError, SolverError
 from diffbiot.geometry.cell import Cell
 from diffbiot.homogenize.biot import Biot, named
+from diffbiot.homogenize.core import Solution
 from diffbiot.homogenize.formulas.linearized import formula_linearized
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.homogenize.needs import needed_by
+from diffbiot.homogenize.slopes import solve_with_slopes
 from diffbiot.homogenize.status import Status, error_of
 from diffbiot.homogenize.voigt import from_voigt, to_voigt
+from diffbiot.solvers.compiling import fast_jit
 
 SOLVES = {"automatic": Homogenizer.solve, "formulas": formula_linearized}
 """The same solve, with each way of differentiating it."""
@@ -71,7 +74,6 @@ def _distinct(path: Any, tensor: Array) -> Array:
     return to_voigt(tensor)[_UPPER] if tensor.ndim == 4 else to_voigt(tensor)
 
 
-@partial(jax.jit, static_argnames="solve")
 def linearize(
     solve: Any,
     homogenize: Homogenizer,
@@ -81,13 +83,29 @@ def linearize(
     tolerance: Any,
 ) -> tuple[Biot, Float[Array, "entry variable"], Array, Any]:
     """The coefficients, the Jacobian of their packed entries, the status and the next start."""
+    if solve is Homogenizer.solve:
+        solution, slopes = solve_with_slopes(homogenize, space, design, warm_start, tolerance)
+        jacobian = _pack_columns(slopes)
+    else:
+        tolerance = jnp.asarray(tolerance, dtype=float)
+        jacobian, solution = _jacobian(solve, homogenize, space, design, warm_start, tolerance)
+    return solution.biot, jacobian, solution.status, solution.state
 
-    def packed(design: Array) -> tuple[Packed, Any]:
-        solution = solve(homogenize, space(design), state=warm_start, tolerance=tolerance)
+
+@fast_jit
+def _pack_columns(slopes: Biot) -> Float[Array, "entry variable"]:
+    return jax.vmap(pack, in_axes=-1, out_axes=-1)(slopes)
+
+
+@fast_jit
+def _jacobian(
+    solve: Any, homogenize: Homogenizer, space: Any, design: Array, state: Any, tolerance: Array
+) -> tuple[Float[Array, "entry variable"], Solution]:
+    def packed(design: Array) -> tuple[Packed, Solution]:
+        solution = solve(homogenize, space(design), state=state, tolerance=tolerance)
         return pack(solution.biot), solution
 
-    jacobian, solution = jax.jacrev(packed, has_aux=True)(design)
-    return solution.biot, jacobian, solution.status, solution.state
+    return jax.jacrev(packed, has_aux=True)(design)
 
 
 def check_status(status: Any) -> None:

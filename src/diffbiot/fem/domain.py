@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,11 +29,18 @@ def determinant(matrices: Any) -> Any:
     return sum(matrices[0][j] * _cofactor(matrices, 0, j) for j in range(3))
 
 
+def trace(matrix: Any) -> Any:
+    """Of one 3×3 matrix. Under `vmap`, `jnp.trace` takes longer than all the rest of a density."""
+    return matrix[0, 0] + matrix[1, 1] + matrix[2, 2]
+
+
 def invert(matrices: Any) -> Any:
     """The inverses of 3×3 matrices in the first two axes, in the last two axes."""
-    xp, m = matrices.__array_namespace__(), [list(row) for row in matrices]
-    adjugate = xp.stack([_cofactor(m, j, i) for i in range(3) for j in range(3)], axis=-1)
-    return (adjugate / determinant(m)[..., None]).reshape(*matrices.shape[2:], 3, 3)
+    # In one expression for all nine entries, which XLA compiles as one loop and not as ten.
+    xp = matrices.__array_namespace__()
+    m = xp.tile(matrices, (2, 2, *(1,) * (matrices.ndim - 2)))
+    cofactors = m[1:4, 1:4] * m[2:5, 2:5] - m[1:4, 2:5] * m[2:5, 1:4]
+    return xp.moveaxis(cofactors / determinant(matrices), (0, 1), (-1, -2))
 
 
 class QuadratureGeometry(NamedTuple):
@@ -75,7 +83,9 @@ class QuadratureGeometry(NamedTuple):
         self, element: Element, nodal: Float[Array, "element node component case"]
     ) -> Float[Array, "element point component 3 case"]:
         """The gradient of that field."""
-        return jnp.einsum("eqaj,eaic->eqijc", self.gradients(element), nodal)
+        # In this order, the cases stay the innermost axis of the product.
+        over_nodes = (((2,), (1,)), ((0,), (0,)))
+        return lax.dot_general(self.gradients(element), nodal, over_nodes).swapaxes(2, 3)
 
     def integral(self, values: Float[Array, "element point ..."]) -> Float[Array, "element ..."]:
         """The integral over each element."""
@@ -116,6 +126,11 @@ class Domain(eqx.Module):
     @property
     def rule(self) -> Rule:
         return rule(self.geometry, self.degree)
+
+    @property
+    def total(self) -> ScatterIndices:
+        """The target of one row from each batch."""
+        return ScatterIndices(jnp.zeros((len(self.nodes), 1), int), 1)
 
     def batched(self, indices: Int[np.ndarray, "element ..."]) -> Int[Array, "batch element ..."]:
         """Arrange integers that belong to the elements as the elements are arranged."""
@@ -160,16 +175,18 @@ class Domain(eqx.Module):
 
         def add(totals: list[Array], batch: tuple) -> tuple[list[Array], None]:
             triples = zip(totals, batch[0], contributions(*batch[1:]), strict=True)
-            return [add_at(t, i.ravel(), c.reshape(-1, *t.shape[1:])) for t, i, c in triples], None
+            return [add_at(t, i.ravel(), c.reshape(i.size, -1)) for t, i, c in triples], None
 
         inputs = (self.nodes, self.present, data)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-        zeros = [
-            jnp.zeros((target.count, *part.shape[target.index.ndim - 1 :]))
+        shapes = [
+            (target.count, *part.shape[target.index.ndim - 1 :])
             for target, part in zip(targets, jax.eval_shape(contributions, *one), strict=True)
         ]
+        # XLA adds flat rows three times faster than blocks.
+        zeros = [jnp.zeros((count, prod(block))) for count, *block in shapes]
         totals, _ = lax.scan(add, zeros, ([target.index for target in targets], *inputs))
-        return totals
+        return [total.reshape(shape) for total, shape in zip(totals, shapes, strict=True)]
 
     def _map(self, points: Array, nodes: Array, present: Array) -> QuadratureGeometry:
         return QuadratureGeometry.of(self.geometry, take(points, nodes), self.rule, present)
@@ -184,9 +201,18 @@ _volume = jax.custom_jvp(_sum_of_weights)
 
 @_volume.defjvp
 def _volume_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """One reverse pass, however many derivatives are then taken."""
-    volume, slopes = jax.value_and_grad(_sum_of_weights)(*primals)
-    return volume, jnp.tensordot(slopes, tangents[0])
+    """One pass over the mesh, however many derivatives are then taken."""
+    points, domain = primals
+
+    def kernel(geometry: QuadratureGeometry, _: None) -> list[Array]:
+        return [
+            geometry.weights.sum()[None],
+            geometry.integral(geometry.gradients(domain.geometry)),
+        ]
+
+    targets = [domain.total, ScatterIndices(domain.nodes, len(points))]
+    volume, slopes = domain.assemble(points, kernel, targets)
+    return volume[0], jnp.tensordot(slopes, tangents[0])
 
 
 def _in_batches(indices: np.ndarray, shape: tuple[int, ...]) -> Array:

@@ -1,4 +1,8 @@
-"""The compiled evaluation. Failure is data here, so it holds no host callback."""
+"""The evaluation of a cell. Failure is data here, so it holds no host callback.
+
+Each stage of each cell problem is compiled by itself. Values, derivatives and any choice of
+problems then share that code, and the problems are compiled and solved side by side.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from diffbiot.fem.domain import Domain
@@ -18,13 +23,15 @@ from diffbiot.homogenize.problem import CellProblem, case_count
 from diffbiot.homogenize.stationary import (
     Discretization,
     Settings,
+    Stationary,
     equilibrium,
     stationary_energy,
     stationary_fields,
 )
 from diffbiot.homogenize.status import Status
+from diffbiot.solvers.compiling import constant, fast_jit, side_by_side
 from diffbiot.solvers.guard import first_failure
-from diffbiot.solvers.krylov import Stopping, Vector
+from diffbiot.solvers.krylov import Report, Stopping, Vector
 
 CellState = dict[str, Vector]
 """The solution of each cell problem, by its name."""
@@ -46,11 +53,6 @@ class Setup(eqx.Module):
 
     def zeros(self) -> CellState:
         return {name: each.zeros() for name, each in self.discretizations.items()}
-
-    def porosity(self, cell: Cell) -> Float[Array, ""]:
-        if self.solid is None:
-            return jnp.zeros(())
-        return 1 - 2 ** len(self.mirrors) * self.solid.volume(cell.points) / cell.volume
 
 
 class Inputs(NamedTuple):
@@ -78,50 +80,86 @@ class Solution(eqx.Module):
         return self.status == Status.OK
 
 
-def _check_cell(setup: Setup, cell: Cell) -> list[tuple[Status, Any]]:
-    size = jnp.abs(cell.lattice).max()
-    return [
+class Posed(NamedTuple):
+    """One cell problem on one shape: the arguments of `equilibrium`."""
+
+    discretization: Discretization
+    points: Array
+    parameters: Any
+    settings: Settings
+
+
+def pose(
+    setup: Setup, inputs: Inputs, state: CellState, stopping: Stopping, raises: bool
+) -> tuple[Int[Array, ""], dict[str, Posed]]:
+    """The status of the inputs, and each problem to solve. On bad input none may iterate."""
+    cell, solved = inputs.cell, setup.discretizations
+    problems = [problem for problem in inputs.problems if problem.name in solved]
+    status, *found = side_by_side(
+        [
+            Partial(_cell_status, setup.checks, lax.stop_gradient(cell)),
+            *(Partial(_parameters, solved[problem.name], problem, cell) for problem in problems),
+        ]
+    )
+    posed, stopping = {}, lax.stop_gradient(stopping)
+    for _, is_valid in found:
+        status, stopping = _with_material(status, is_valid, stopping)
+    for problem, (parameters, _) in zip(problems, found, strict=True):
+        settings = Settings(lax.stop_gradient(state[problem.name]), stopping, raises)
+        posed[problem.name] = Posed(solved[problem.name], cell.points, parameters, settings)
+    return status, posed
+
+
+@fast_jit
+def _cell_status(checks: MeshChecks, cell: Cell) -> Int[Array, ""]:
+    checks, size = constant(checks), jnp.abs(cell.lattice).max()
+    return first_failure(
         (Status.NOT_FINITE, jnp.isfinite(cell.points).all() & jnp.isfinite(size)),
-        (Status.NOT_PERIODIC, setup.checks.is_periodic(cell.points, cell.lattice, size)),
-        (Status.INVERTED, setup.checks.is_upright(cell)),
-    ]
+        (Status.NOT_PERIODIC, checks.is_periodic(cell.points, cell.lattice, size)),
+        (Status.INVERTED, checks.is_upright(cell)),
+    )
 
 
-def _solve(
-    method: Callable[..., Any],
-    setup: Setup,
-    inputs: Inputs,
-    state: CellState,
-    stopping: Stopping,
-    raises: bool,
-) -> tuple[Int[Array, ""], dict[str, Any]]:
-    """Check the inputs, and apply `method` to each problem. It does not iterate on bad input."""
-    cell, setup = inputs.cell, lax.stop_gradient(setup)
-    checks, work = _check_cell(setup, lax.stop_gradient(cell)), []
-    for problem in inputs.problems:
-        if discretization := setup.discretizations.get(problem.name):
-            parameters = discretization.parameters(problem, cell)
-            is_valid = discretization.accepts(lax.stop_gradient(parameters)) & problem._is_valid()
-            checks.append((Status.BAD_MATERIAL, is_valid))
-            work.append((problem, discretization, parameters))
-    limit = jnp.where(first_failure(*checks) == Status.OK, stopping.max_iterations, 0)
-
-    results = {}
-    for problem, discretization, parameters in work:
-        settings = Settings(state[problem.name], Stopping(stopping.tolerance, limit), raises)
-        result = method(discretization, cell.points, parameters, lax.stop_gradient(settings))
-        checks.append((problem._failure, result[-1].converged))
-        results[problem.name] = result
-    return first_failure(*checks), results
+@fast_jit
+def _parameters(
+    discretization: Discretization, problem: CellProblem, cell: Cell
+) -> tuple[Any, Bool[Array, ""]]:
+    parameters = lax.stop_gradient(discretization).parameters(problem, cell)
+    return parameters, discretization.accepts(lax.stop_gradient(parameters)) & problem._is_valid()
 
 
-@eqx.filter_jit
+@fast_jit
+def _with_material(status: Array, is_valid: Array, stopping: Stopping) -> tuple[Array, Stopping]:
+    status = _unless_failed(status, (Status.BAD_MATERIAL, is_valid))
+    limit = jnp.where(status == Status.OK, stopping.max_iterations, 0)
+    return status, stopping._replace(max_iterations=limit)
+
+
+def _unless_failed(status: Array, *checks: tuple[Status, Any]) -> Int[Array, ""]:
+    return jnp.where(status == Status.OK, first_failure(*checks), status)
+
+
+def _convergence(inputs: Inputs, reports: dict[str, Report]) -> list[tuple[Status, Any]]:
+    return [(p._failure, reports[p.name].converged) for p in inputs.problems if p.name in reports]
+
+
 def solve_fields(
     setup: Setup, inputs: Inputs, state: CellState, stopping: Stopping
 ) -> tuple[CellState, Int[Array, ""]]:
     """The fields, unguarded but differentiable, and the status."""
-    status, results = _solve(equilibrium, setup, inputs, state, stopping, True)
-    return {name: fields for name, (fields, _) in results.items()}, status
+    status, posed = pose(setup, inputs, state, stopping, True)
+    results = side_by_side([Partial(equilibrium, *each) for each in posed.values()])
+    fields = {name: fields for name, (fields, _) in zip(posed, results, strict=True)}
+    reports = {name: report for name, (_, report) in zip(posed, results, strict=True)}
+    return fields, _unless_failed(status, *_convergence(inputs, reports))
+
+
+@fast_jit
+def porosity_of(solid: Domain | None, mirrors: int, cell: Cell) -> Float[Array, ""]:
+    """The arguments are those of a `Setup`, and how many mirrors it has."""
+    if solid is None:
+        return jnp.zeros(())
+    return 1 - 2**mirrors * constant(solid).volume(cell.points) / cell.volume
 
 
 def named_coefficients(
@@ -141,7 +179,6 @@ def named_coefficients(
     return named
 
 
-@eqx.filter_jit
 def evaluate(
     setup: Setup, inputs: Inputs, state: CellState, stopping: Stopping, raises: bool
 ) -> Solution:
@@ -149,7 +186,6 @@ def evaluate(
     return _evaluate(stationary_energy, setup, inputs, state, stopping, raises)[0]
 
 
-@eqx.filter_jit
 def evaluate_with_fields(
     setup: Setup, inputs: Inputs, state: CellState, stopping: Stopping, raises: bool
 ) -> tuple[Solution, CellState]:
@@ -165,17 +201,37 @@ def _evaluate(
     stopping: Stopping,
     raises: bool,
 ) -> tuple[Solution, CellState]:
-    # Under a user's jit these arrays are constants, which XLA would take long to fold.
-    setup, cell = lax.optimization_barrier(setup), inputs.cell
-    status, results = _solve(method, setup, inputs, state, stopping, raises)
-    energies = {name: result.energy / cell.volume for name, result in results.items()}
-    biot = from_named(named_coefficients(setup, inputs.problems, energies, setup.porosity(cell)))
+    status, posed = pose(setup, inputs, state, stopping, raises)
+    *found, porosity = side_by_side(
+        [
+            *(Partial(method, *each) for each in posed.values()),
+            Partial(porosity_of, setup.solid, len(setup.mirrors), inputs.cell),
+        ]
+    )
+    results = dict(zip(posed, found, strict=True))
+    fields = {name: result.fields for name, result in results.items()}
+    return conclude(setup, inputs, state, status, results, porosity), fields
+
+
+@fast_jit
+def conclude(
+    setup: Setup,
+    inputs: Inputs,
+    state: CellState,
+    status: Int[Array, ""],
+    results: dict[str, Stationary],
+    porosity: Float[Array, ""],
+) -> Solution:
+    """From the `status` of the inputs, and the problems as they were solved from `state`."""
+    energies = {name: result.energy / inputs.cell.volume for name, result in results.items()}
+    biot = from_named(named_coefficients(setup, inputs.problems, energies, porosity))
     # An added problem's own algebra can fail, as by inverting a singular tensor.
     is_finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(biot.extra)]).all()
-    status = jnp.where((status == Status.OK) & ~is_finite, jnp.int32(Status.UNDEFINED), status)
+    reports = {name: result.report for name, result in results.items()}
+    status = _unless_failed(status, *_convergence(inputs, reports), (Status.UNDEFINED, is_finite))
 
     fields = {name: result.fields for name, result in results.items()}
     state = jax.tree.map(lambda new, old: jnp.where(status == Status.OK, new, old), fields, state)
-    counts = {name: result.report.iterations for name, result in results.items()}
+    counts = {name: report.iterations for name, report in reports.items()}
     iterations = jnp.stack([counts.get(problem.name, 0) for problem in inputs.problems])
-    return Solution(biot, status, iterations, lax.stop_gradient(state)), fields
+    return Solution(biot, status, iterations, lax.stop_gradient(state))

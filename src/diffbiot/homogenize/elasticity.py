@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffbiot.errors import InputError
+from diffbiot.fem.domain import trace
 from diffbiot.fem.space import Numbering
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.mirrors import Mirror, Sector
@@ -56,7 +57,7 @@ class Elasticity(CellProblem):
         (strain_a, pressure_a), (strain_b, pressure_b) = a.load, b.load
         stress = jnp.tensordot(material, strain_b + b.gradient)
         work = jnp.tensordot(strain_a + a.gradient, stress - pressure_b * np.eye(3))
-        return work + pressure_b * jnp.trace(strain_a) - pressure_a * jnp.trace(b.gradient)
+        return work + pressure_b * trace(strain_a) - pressure_a * trace(b.gradient)
 
     def coefficients(self, energy: Array, porosity: Array) -> dict[str, Any]:
         coupling = from_voigt(energy[_PRESSURE, _STRAINS]) + porosity * np.eye(3)

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Int
 from scipy.sparse.csgraph import dijkstra
 
 from diffbiot.fem.assembler import Assembler
-from diffbiot.fem.domain import Domain, QuadratureGeometry
+from diffbiot.fem.domain import Domain, QuadratureGeometry, trace
 from diffbiot.fem.elements import Element
 from diffbiot.fem.forms import gradient_matrices, laplace_matrices, mass_matrices
 from diffbiot.fem.operators import Operator, SaddlePoint, Subspace
@@ -66,7 +66,7 @@ class Flow(CellProblem):
     def density(material: None, a: Sample, b: Sample) -> Float[Array, ""]:
         (velocity_a, pressure_a, ripple_a), (velocity_b, pressure_b, ripple_b) = a.values, b.values
         work = jnp.tensordot(a.gradient, b.gradient - pressure_b * np.eye(3))
-        work -= pressure_a * jnp.trace(b.gradient) + ripple_a * ripple_b
+        work -= pressure_a * trace(b.gradient) + ripple_a * ripple_b
         return work - a.load @ velocity_b - b.load @ velocity_a
 
     def coefficients(self, energy: Array, porosity: Array) -> dict[str, Any]:

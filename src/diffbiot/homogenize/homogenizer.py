@@ -4,7 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -49,6 +49,8 @@ from diffbiot.homogenize.status import FAILURES, Status, error_of
 from diffbiot.solvers.guard import one_or_nan, one_or_raise
 from diffbiot.solvers.jit_cache import make_room
 from diffbiot.solvers.krylov import Stopping
+
+T = TypeVar("T")
 
 _FINER_TOLERANCE = 1e-4  # for values alone, which it gives to 1e-7
 _VERIFY_TOLERANCE = 1e-6  # Errors scale with the stiffest region, however soft the whole cell is.
@@ -475,5 +477,5 @@ def _without_state(homogenize: Homogenizer, cell: Cell) -> Solution:
 
 
 @jax.jit
-def scaled(biot: Biot, factor: ArrayLike) -> Biot:
-    return jax.tree.map(lambda coefficient: coefficient * factor, biot)
+def scaled(coefficients: T, factor: ArrayLike) -> T:
+    return jax.tree.map(lambda coefficient: coefficient * factor, coefficients)

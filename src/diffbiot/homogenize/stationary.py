@@ -30,6 +30,7 @@ from diffbiot.fem.domain import Domain, QuadratureGeometry, ScatterIndices
 from diffbiot.fem.space import Space
 from diffbiot.geometry.cell import Cell
 from diffbiot.homogenize.status import FAILURES, Status
+from diffbiot.solvers.compiling import constant, fast_jit
 from diffbiot.solvers.implicit import ConstrainedSystem, solve
 from diffbiot.solvers.krylov import Report, Stopping, Vector
 
@@ -107,10 +108,12 @@ def _symmetric(pairs: Array) -> Array:
     return (pairs + pairs.T) / 2
 
 
+@fast_jit
 def energy(
     problem: Discretization, points: Array, parameters: Any, fields: Vector
 ) -> Float[Array, "case case"]:
     """W_cd for any fields."""
+    problem = constant(problem)
     padded = problem.pad(fields)
 
     def kernel(geometry: QuadratureGeometry, indices: Any) -> Array:
@@ -123,43 +126,55 @@ def energy(
     return _symmetric(total)
 
 
+@fast_jit
 def energy_and_slopes(
     problem: Discretization, points: Array, parameters: Any, fields: Vector
-) -> tuple[Float[Array, "case case"], Float[Array, "point 3 case case"]]:
-    """W, and ∂W/∂x for all pairs of cases at once by automatic differentiation of the density.
+) -> tuple[Float[Array, "case case"], Float[Array, "point 3 pair"]]:
+    """W, and ∂W/∂x for each pair of cases in the upper triangle.
 
-    Only the part of the slopes that is symmetric in the two cases counts.
+    A move y → y + V changes volumes by div V and gradients by −∇u ∇V. With the flux τ_d, which
+    JAX finds as the density's derivative in the other case's gradient,
 
-    After a move y → y + V, gradients are ∇u P and volumes are divided by det P, where P is the
-    inverse of I + ∇V. JAX differentiates that in P at the identity, where dP = −∇V. It costs a
-    quarter of what reverse mode takes from the points, and serves any number of derivatives.
+        δW_cd = ∫ density div V − τ_d : (∇u_c ∇V) − τ_c : (∇u_d ∇V).
+
+    That costs a fraction of reverse mode from the points, and serves any number of derivatives.
     """
-    padded, identity, domain = problem.pad(fields), np.eye(3), problem.domain
+    problem = constant(problem)
+    padded, domain = problem.pad(fields), problem.domain
 
-    def through_gradient(properties: Any, a: Sample, b: Sample) -> Array:
-        def moved(p: Array) -> Array:
-            return problem.density(properties, a._replace(gradient=a.gradient @ p), b)
+    def flux(properties: Any, case: Sample) -> Array:
+        def density(gradient: Array) -> Array:
+            return problem.density(properties, case._replace(gradient=gradient), case)
 
-        return jax.grad(moved)(identity)
+        return jax.grad(density)(case.gradient)
+
+    fluxes = jax.vmap(jax.vmap(jax.vmap(flux, (None, -1), -1), (None, _BY_POINT)), (0, _BY_POINT))
 
     def kernel(geometry: QuadratureGeometry, indices: Any) -> list[Array]:
-        sampled = problem.sample(geometry, indices, parameters, padded)
-        # The second case contributes the transpose of the first: hence the 2.
-        slopes = 2 * for_all_pairs(through_gradient)(*sampled)
-        densities = for_all_pairs(problem.density)(*sampled)
-        velocity_gradients = geometry.gradients(domain.geometry) * geometry.weights[..., None, None]
-        return [
-            jnp.tensordot(geometry.weights, densities)[None],
-            jnp.einsum("eqaj,eqcd->eajcd", velocity_gradients, densities)
-            - jnp.einsum("eqal,eqjlcd->eajcd", velocity_gradients, slopes),
-        ]
+        properties, sample = problem.sample(geometry, indices, parameters, padded)
+        cases = sample.gradient.shape[-1]
+        densities = for_all_pairs(problem.density)(properties, sample)
+        shapes = geometry.gradients(domain.geometry) * geometry.weights[..., None, None]
+        # The axes are in the order that the products give them, so no large array is transposed.
+        by_point = (((2,), (2,)), ((0, 1), (0, 1)))
+        work = lax.dot_general(fluxes(properties, sample), sample.gradient, by_point)
+        turning = jnp.einsum("eqal,eqldjc->eadjc", shapes, work).reshape(-1, 3 * cases**2)
+        (c, d), places = np.triu_indices(cases), np.arange(3 * cases**2).reshape(cases, 3, cases)
+        swelling = jnp.einsum("eqaj,eqp->eajp", shapes, densities[..., c, d])
+        slopes = swelling.reshape(len(turning), -1)
+        slopes -= turning[:, places[c, :, d].T.ravel()] + turning[:, places[d, :, c].T.ravel()]
+        return [jnp.tensordot(geometry.weights, densities)[None], slopes.reshape(swelling.shape)]
 
-    targets = [
-        ScatterIndices(jnp.zeros((len(domain.nodes), 1), int), 1),
-        ScatterIndices(domain.nodes, len(points)),
-    ]
+    targets = [domain.total, ScatterIndices(domain.nodes, len(points))]
     value, slopes = domain.assemble(points, kernel, targets, problem.indices)
     return _symmetric(value[0]), slopes
+
+
+def from_pairs(upper: Float[Array, "pair ..."], cases: int) -> Float[Array, "case case ..."]:
+    """The symmetric matrix with this upper triangle."""
+    places, pairs = np.zeros((cases, cases), dtype=int), np.triu_indices(cases)
+    places[pairs] = places.T[pairs] = np.arange(len(pairs[0]))
+    return upper[places]
 
 
 class Settings(eqx.Module):
@@ -171,10 +186,12 @@ class Settings(eqx.Module):
     """Whether a solve inside a derivative raises when it fails, or gives NaN."""
 
 
+@fast_jit
 def equilibrium(
     problem: Discretization, points: Array, parameters: Any, settings: Settings
 ) -> tuple[Vector, Report]:
     """The fields that make the energy stationary, differentiable to any order."""
+    problem = constant(problem)
     system, load = problem.assemble(*lax.stop_gradient((points, parameters)))
     residual = Partial(_residual, problem, points, parameters)
     failure = FAILURES[Status.DERIVATIVE_NOT_CONVERGED] if settings.raises else None
@@ -215,7 +232,7 @@ def stationary_fields(
 ) -> Stationary:
     """Like `stationary_energy`, with differentiable fields. W's derivative still needs no solve."""
     fields, report = equilibrium(problem, points, parameters, settings)
-    return Stationary(_energy_at_equilibrium(problem, points, parameters, fields), fields, report)
+    return Stationary(energy_at_equilibrium(problem, points, parameters, fields), fields, report)
 
 
 def _energy_jvp(primals: tuple, tangents: tuple) -> tuple:
@@ -225,11 +242,11 @@ def _energy_jvp(primals: tuple, tangents: tuple) -> tuple:
         slope = jnp.zeros_like(value)
     else:
         value, slopes = energy_and_slopes(problem, points, parameters, fields)
-        slope = _symmetric(jnp.tensordot(velocity, slopes))
+        slope = from_pairs(jnp.tensordot(velocity, slopes), len(value))
     if change is not None:
         slope += jax.jvp(lambda p: energy(problem, points, p, fields), (parameters,), (change,))[1]
     return value, slope
 
 
-_energy_at_equilibrium = eqx.filter_custom_jvp(energy)
-_energy_at_equilibrium.def_jvp(_energy_jvp)
+energy_at_equilibrium = eqx.filter_custom_jvp(energy)
+energy_at_equilibrium.def_jvp(_energy_jvp)

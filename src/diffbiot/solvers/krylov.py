@@ -100,17 +100,12 @@ def _run(
         # The floor serves a cold start, and a saddle point whose energy happens to vanish.
         return tolerance**2 * jnp.maximum(jnp.abs(dot(load, solution)), 1e-3 * size)
 
-    def residual_of(solution: Vector) -> Vector:
-        return _combine((1, load), (-1, system.multiply(solution)))
-
     def is_open(error: PerCase, solution: Vector) -> Bool[Array, " case"]:
         return jnp.abs(error) > target(solution, jnp.maximum(stopping.tolerance, _ROUNDING))
 
-    solution, error, iterations = method(
-        system, guess, residual_of(guess), is_open, stopping.max_iterations
-    )
+    solution, error, iterations = method(system, load, guess, is_open, stopping.max_iterations)
     # The recurrences can drift from the truth, so the verdict also looks at the true residual.
-    residual = residual_of(solution)
+    residual = _combine((1, load), (-1, system.multiply(solution)))
     true_error = dot(residual, system.divide_by_diagonal(residual))
     error = jnp.maximum(jnp.abs(error), true_error / _DRIFT_ALLOWANCE**2)
     converged = jnp.all(error <= target(solution, stopping.tolerance))
@@ -172,62 +167,72 @@ def by_independent_loads(
 
 
 def descend(
-    system: System, x: Vector, r: Vector, is_open: Callable[[Descent, Vector], Array], limit: Array
+    system: System,
+    x: Vector,
+    r: Vector,
+    is_open: Callable[[Descent, Vector], Array],
+    limit: Array,
+    shift: Vector | None = None,
 ) -> tuple[Vector, Descent]:
-    """Conjugate gradients from x, whose residual is r, for as long as a case `is_open`."""
+    """Conjugate gradients from x + `shift`, for as long as a case `is_open`. r is x's residual.
+
+    The first pass takes the shift. The loop then holds the only copy of the matrix product and of
+    the preconditioner, which are most of what there is to compile.
+    """
 
     def step(state: tuple) -> tuple:
-        x, r, direction, last, was_open = state
+        x, r, direction, last, open_ = state
+        image, is_moving = system.multiply(direction), open_ & (last.count > 0)
+        length = _ratio(last.residual, dot(direction, image), is_moving)
+        gain = jnp.where(is_moving, length * last.residual, 0)
+        length = jnp.where(last.count == 0, 1, length)
+        x, r = _combine((1, x), (length, direction)), _combine((1, r), (-length, image))
         z = system.precondition(r)
         error = dot(r, z)
-        now = last._replace(residual=error, least=1 / (1 / last.least + 1 / jnp.abs(error)))
-        open_ = was_open & is_open(now, x)
+        least = 1 / (1 / last.least + 1 / jnp.abs(error))
+        trace = last.trace + _ratio(gain, last.least, is_moving)
+        now = Descent(error, last.gain + gain, least, trace, last.count)
+        open_ &= is_open(now, x)
         direction = _combine((1, z), (_ratio(error, last.residual, open_), direction))
-        image = system.multiply(direction)
-        length = _ratio(error, dot(direction, image), open_)
-        x, r = _combine((1, x), (length, direction)), _combine((1, r), (-length, image))
-        gain = length * error
-        trace = now.trace + _ratio(gain, now.least, open_)
-        return (
-            x,
-            r,
-            direction,
-            Descent(error, now.gain + gain, now.least, trace, now.count + 1),
-            open_,
-        )
+        return x, r, direction, now._replace(count=now.count + 1), open_
 
     zero = jnp.zeros(dot(r, r).shape)
     unknown = Descent(zero + jnp.inf, zero, zero + jnp.inf, zero, jnp.zeros_like(limit))
-    start = (x, r, jax.tree.map(jnp.zeros_like, r), unknown, zero == 0)
+    shift = jax.tree.map(jnp.zeros_like, r) if shift is None else shift
+    start = (x, r, shift, unknown, zero == 0)
     x, _, _, descent, _ = lax.while_loop(lambda s: s[4].any() & (s[3].count < limit), step, start)
     return x, descent
 
 
 def _conjugate_gradients(
-    system: System, x: Vector, r: Vector, is_open: Callable[..., Array], limit: Array
+    system: System, load: Vector, guess: Vector, is_open: Callable[..., Array], limit: Array
 ) -> tuple[Vector, Array, Array]:
-    x, descent = descend(system, x, r, lambda now, x: is_open(now.residual, x), limit)
+    zero = jax.tree.map(jnp.zeros_like, load)
+    x, descent = descend(system, zero, load, lambda now, x: is_open(now.residual, x), limit, guess)
     return x, descent.residual, descent.count
 
 
 def _minres(
-    system: System, x: Vector, r: Vector, is_open: Callable[..., Array], limit: Array
+    system: System, load: Vector, guess: Vector, is_open: Callable[..., Array], limit: Array
 ) -> tuple[Vector, Array, Array]:
     """Paige and Saunders' method: Lanczos vectors `v`, and Givens rotations on their tridiagonal.
 
-    The loop starts one step early, on zero vectors, so that it holds the only copy of the
-    preconditioner and compiles in half the time.
+    As in conjugate gradients, the loop starts one step early, on vectors for which the recurrence
+    gives the guess's residual.
     """
 
     def step(s: dict) -> dict:
         first = s["count"] == 0
-        z_next = system.precondition(s["v_next"])
-        norm = jnp.sqrt(dot(s["v_next"], z_next))  # NaN if the preconditioner is indefinite
+        image, (v_old, v) = system.multiply(s["z"]), s["v"]
+        diagonal = dot(s["z"], image)
+        v_next = _combine((1, image), (-diagonal, v), (-s["norm"] * s["open"], v_old))
+        z_next = system.precondition(v_next)
+        norm = jnp.sqrt(dot(v_next, z_next))  # NaN if the preconditioner is indefinite
         moving = s["open"] & ~first
 
         (cos_old, sin_old), (cos, sin) = s["rotations"]
-        pivot = cos * s["diagonal"] - cos_old * sin * s["norm"]
-        above = sin * s["diagonal"] + cos_old * cos * s["norm"]
+        pivot = cos * diagonal - cos_old * sin * s["norm"]
+        above = sin * diagonal + cos_old * cos * s["norm"]
         inverse = _ratio(1.0, jnp.hypot(pivot, norm), moving)
         rotation = (jnp.where(first, 1.0, pivot * inverse), norm * inverse)
         w_old, w = s["w"]
@@ -240,16 +245,11 @@ def _minres(
         open_ = s["open"] & is_open(residual**2, x)
 
         scale = _ratio(1.0, norm, open_)
-        v, z = _combine((scale, s["v_next"])), _combine((scale, z_next))
-        image = system.multiply(z)
-        diagonal = dot(z, image)
         return {
             "x": x,
-            "v": v,
-            "v_next": _combine((1, image), (-diagonal, v), (-norm * open_, s["v"])),
-            "z": z,
+            "v": (v, _combine((scale, v_next))),
+            "z": _combine((scale, z_next)),
             "w": (w, w_next),
-            "diagonal": diagonal,
             "norm": norm,
             "rotations": ((cos, sin), rotation),
             "residual": residual,
@@ -257,15 +257,13 @@ def _minres(
             "count": s["count"] + 1,
         }
 
-    nothing, zero = jax.tree.map(jnp.zeros_like, r), jnp.zeros_like(dot(r, r))
+    nothing, zero = jax.tree.map(jnp.zeros_like, load), jnp.zeros_like(dot(load, load))
     start = {
-        "x": x,
-        "v": nothing,
-        "v_next": r,
-        "z": nothing,
+        "x": guess,
+        "v": (load, nothing),
+        "z": _combine((-1, guess)),
         "w": (nothing, nothing),
-        "diagonal": zero,
-        "norm": zero,
+        "norm": zero - 1,
         "rotations": ((zero + 1, zero), (zero + 1, zero)),
         "residual": zero,
         "open": zero == 0,

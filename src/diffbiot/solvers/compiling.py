@@ -1,0 +1,86 @@
+"""Compiled pieces that start quickly, and that compile and run side by side.
+
+Both hold only where a call runs at once. Inside a caller's `jit` a piece is traced like any other
+function, and the caller's options and scheduling apply.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+from jax import lax
+from jax.tree_util import Partial
+
+from diffbiot import checks
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_CPU_OPTIONS = (
+    # One register then holds all eight elastic load cases, where the processor has such registers.
+    {"xla_cpu_prefer_vector_width": 512},
+    {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
+)
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """Those of `_CPU_OPTIONS` that this XLA knows. They hold for one function, not the process."""
+    known = {}
+    for options in _CPU_OPTIONS if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+            known |= options
+    return known
+
+
+@jax.jit
+def _anything() -> Any:
+    return False
+
+
+def _runs_at_once(arguments: Any) -> bool:
+    """As it does outside all transformations, and for the values in a `grad` without `jit`."""
+    return not checks.is_traced(arguments) and not checks.is_traced(_anything())
+
+
+def fast_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`eqx.filter_jit`, with `compiler_options` wherever JAX allows them."""
+    nested = eqx.filter_jit(function)
+    outermost = cache(lambda: eqx.filter_jit(function, compiler_options=compiler_options()))
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not _runs_at_once((args, kwargs)):
+            return nested(*args, **kwargs)
+        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+            return outermost()(*args, **kwargs)
+
+    return call
+
+
+def constant(tree: T) -> T:
+    """Arrays of a set-up. They have no derivative, and XLA would take long to fold them."""
+    return lax.optimization_barrier(lax.stop_gradient(tree))
+
+
+def side_by_side(calls: Sequence[Partial]) -> list[Any]:
+    """The result of each call. XLA releases the GIL, so threads compile and run at the same time.
+
+    A call must hold all its arrays as arguments, where tracers can be seen.
+    """
+    if len(calls) < 2 or not _runs_at_once(calls):
+        return [call() for call in calls]
+    settings = jax.config.values
+
+    def elsewhere(call: Partial) -> list[Any]:
+        # A context such as `jax.default_device` holds only in the thread that entered it.
+        return [call()] if jax.config.values == settings else []
+
+    with ThreadPoolExecutor(len(calls) - 1) as pool:
+        others = [(pool.submit(elsewhere, call), call) for call in calls[1:]]
+        return [calls[0](), *((future.result() or [call()])[0] for future, call in others)]
