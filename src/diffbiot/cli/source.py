@@ -182,6 +182,7 @@ def start_jax() -> None:
         gc.disable()
         import_module("diffbiot.case.case")
         gc.freeze()
+        gc.set_threshold(50_000)  # Tracing makes many objects that stay.
         gc.enable()
     import_module("jax").config.update("jax_enable_x64", True)
     cache.enable()

@@ -40,6 +40,7 @@ from diffbiot.geometry.cell import Cell
 from diffbiot.geometry.spline_box import SplineBox
 from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.homogenizer import Homogenizer, on_sector
+from diffbiot.run.ahead import meanwhile
 from diffbiot.run.checkpoint import Archive, Identity, Near, checkpoint_path, flatten
 from diffbiot.run.progress import Progress
 
@@ -146,10 +147,13 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
         self._last_verified: tuple[np.ndarray, Measured | Failure] | None = None
         sets = [FeasibleSet(own, problem.keep_volume, mirrors=mirrors) for own in self._spaces]
 
-        self._evaluator = evaluator_for(problem, homogenize, space.reference, self._gradients)
         design = np.zeros(sets[0].space.size) if start is None else _admitted(start, sets[0])
-        initial, warm_start = self._evaluator.first(sets[0].space, design)
-        self._initial, self._initial_cell = initial, sets[0].space(design)
+        self._initial_cell = sets[0].space(design)
+        # Compiling leaves a core idle. The steps do not, and their times must stay their own.
+        with meanwhile(self._finer.preparation(self._initial_cell) if self._finer else []):
+            self._evaluator = evaluator_for(problem, homogenize, space.reference, self._gradients)
+            initial, warm_start = self._evaluator.first(sets[0].space, design)
+        self._initial = initial
         self._initial_coefficients = self._all_coefficients(initial, self._initial_cell)
 
         self._names, lower, upper = constraint_rows(problem, self._evaluator.shapes)

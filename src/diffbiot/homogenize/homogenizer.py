@@ -1,7 +1,6 @@
 """From a cell to its Biot coefficients."""
 
 import hashlib
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, TypeVar
@@ -14,7 +13,7 @@ from jaxtyping import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from diffbiot import checks
-from diffbiot.errors import DiffbiotWarning, InputError, warn
+from diffbiot.errors import InputError, silenced, warn
 from diffbiot.fem.domain import Domain
 from diffbiot.fem.precision import require_double_precision
 from diffbiot.geometry.arguments import check_one_cell
@@ -374,7 +373,7 @@ def rebuilt_for(
     mirrors: tuple[Mirror, ...] | None = None,
 ) -> Homogenizer:
     """With the same materials, order and problems, for another mesh of the same regions."""
-    with warnings.catch_warnings(action="ignore", category=DiffbiotWarning):  # said already
+    with silenced():  # said already
         rebuilt = Homogenizer(
             cell,
             homogenize._elasticity.materials,
