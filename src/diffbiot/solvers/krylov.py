@@ -215,10 +215,22 @@ def _conjugate_gradients(
 def _minres(
     system: System, load: Vector, guess: Vector, is_open: Callable[..., Array], limit: Array
 ) -> tuple[Vector, Array, Array]:
-    """Paige and Saunders' method: Lanczos vectors `v`, and Givens rotations on their tridiagonal.
+    return minimize_residual(system, load, guess, lambda size, x, *_: is_open(size, x), limit)[:3]
+
+
+def minimize_residual(
+    system: System, load: Vector, guess: Vector, is_open: Callable[..., Array], limit: Array
+) -> tuple[Vector, Array, Array, Array]:
+    """MINRES, for as long as a case `is_open(r·M⁻¹r, x, reach, count)`.
+
+    It is Paige and Saunders' method: Lanczos vectors `v`, and Givens rotations on their
+    tridiagonal. It returns x, r·M⁻¹r, the iterations and the reach.
 
     As in conjugate gradients, the loop starts one step early, on vectors for which the recurrence
     gives the guess's residual.
+
+    The reach estimates the inverse of the eigenvalue of M⁻¹A that is nearest zero. It is the
+    Frobenius norm of the tridiagonal's pseudo-inverse, summed from the M-norms of the steps `w`.
     """
 
     def step(s: dict) -> dict:
@@ -235,14 +247,15 @@ def _minres(
         above = sin * diagonal + cos_old * cos * s["norm"]
         inverse = _ratio(1.0, jnp.hypot(pivot, norm), moving)
         rotation = (jnp.where(first, 1.0, pivot * inverse), norm * inverse)
-        w_old, w = s["w"]
-        w_next = _combine(
-            (inverse, s["z"]), (-inverse * above, w), (-inverse * sin_old * s["norm"], w_old)
-        )
+        (w_old, w), (square_old, product, square) = s["w"], s["products"]
+        a, b = -inverse * above, -inverse * sin_old * s["norm"]
+        w_next = _combine((inverse, s["z"]), (a, w), (b, w_old))
+        square_next = inverse**2 + a * a * square + 2 * a * b * product + b * b * square_old
+        squares = s["squares"] + square_next
         x = _combine((1, s["x"]), (rotation[0] * s["residual"], w_next))
         residual = jnp.where(moving, -rotation[1] * s["residual"], s["residual"])
         residual = jnp.where(first, norm, residual)
-        open_ = s["open"] & is_open(residual**2, x)
+        open_ = s["open"] & is_open(residual**2, x, jnp.sqrt(squares), s["count"])
 
         scale = _ratio(1.0, norm, open_)
         return {
@@ -250,6 +263,8 @@ def _minres(
             "v": (v, _combine((scale, v_next))),
             "z": _combine((scale, z_next)),
             "w": (w, w_next),
+            "products": (square, a * square + b * product, square_next),
+            "squares": squares,
             "norm": norm,
             "rotations": ((cos, sin), rotation),
             "residual": residual,
@@ -263,6 +278,8 @@ def _minres(
         "v": (load, nothing),
         "z": _combine((-1, guess)),
         "w": (nothing, nothing),
+        "products": (zero, zero, zero),
+        "squares": zero,
         "norm": zero - 1,
         "rotations": ((zero + 1, zero), (zero + 1, zero)),
         "residual": zero,
@@ -270,4 +287,5 @@ def _minres(
         "count": jnp.zeros_like(limit),
     }
     end = lax.while_loop(lambda s: s["open"].any() & (s["count"] < limit), step, start)
-    return end["x"], jnp.where(end["count"] > 0, end["residual"] ** 2, jnp.inf), end["count"]
+    residual = jnp.where(end["count"] > 0, end["residual"] ** 2, jnp.inf)
+    return end["x"], residual, end["count"], jnp.sqrt(end["squares"])

@@ -27,7 +27,7 @@ _COARSEST = 300  # nodes of the level that is inverted
 _STRONG = 0.07  # the least share of a node's conductance by which it joins an aggregate
 _LEAST_COARSENING = 3.5  # A W-cycle visits each level twice as often as the one above.
 _DAMPING = 0.85  # Jacobi's step. The eigenvalues of D⁻¹A are at most 2.
-_GAIN = 1.7  # of the coarse correction. The cycle is positive definite below 2.
+_GAIN = 1.8  # of the coarse correction. The cycle is positive definite below 2.
 _SPILL_COST = 4  # of a link outside the table, in links inside it
 
 

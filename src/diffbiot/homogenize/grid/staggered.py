@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffbiot.geometry.connectivity import lattice_basis
+from diffbiot.geometry.voxel_parts import voxel_parts
 from diffbiot.homogenize.grid.network import Cycle, Network, plan_network
-from diffbiot.homogenize.grid.parts import spanning
 from diffbiot.solvers.sparse import take
 
 OnFaces = Float[Array, " face"]
@@ -84,26 +85,24 @@ def open_pores(
     mask: Bool[np.ndarray, "x y z"], mirror: Sequence[bool], voxel_size: Sequence[float]
 ) -> Pores | None:
     """The parts of `mask` that run from cell to cell, if there are any."""
-    labels, periods = spanning(mask, mirror)
-    is_open = periods.any(axis=(1, 2))
+    parts, spacing = voxel_parts(mask, mirror), np.divide(voxel_size, min(voxel_size))
+    is_open = np.array([len(rows) > 0 for rows in parts.directions], dtype=bool)
     if not is_open.any():
         return None
-    spacing = np.divide(voxel_size, min(voxel_size))
-    periods = np.stack([0 * periods[0], *periods[is_open], periods.sum(axis=0)])
-    openings = _projectors(periods, spacing * mask.shape)
-    parts = (np.cumsum(is_open) * is_open).astype(np.int32)[labels]
-    return Pores(parts, openings[:-1], openings[-1], tuple(mirror), tuple(spacing.tolist()))
+    periods = [rows for rows in parts.directions if len(rows)]
+    lengths = spacing * mask.shape
+    openings = np.stack([np.zeros((3, 3)), *(_projector(rows, lengths) for rows in periods)])
+    opening = _projector(lattice_basis(list(np.unique(np.vstack(periods), axis=0))), lengths)
+    numbers = np.append(np.cumsum(is_open) * is_open, 0).astype(np.int32)
+    return Pores(numbers[parts.labels], openings, opening, tuple(mirror), tuple(spacing.tolist()))
 
 
-def _projectors(periods: Int[np.ndarray, "part 3 3"], lengths: np.ndarray) -> np.ndarray:
-    """On the span of each part's periods. They are exact where axes span it."""
-    axes = np.diagonal(periods, axis1=1, axis2=2) > 0
-    projectors, ranks = np.eye(3) * axes[:, None], np.linalg.matrix_rank(periods)
-    for part in np.flatnonzero(ranks < axes.sum(axis=1)):
-        spanned = lengths[:, None] * np.linalg.eigh(periods[part])[1][:, -ranks[part] :]
-        basis = np.linalg.qr(spanned)[0] * axes[part, :, None]
-        projectors[part] = basis @ basis.T
-    return projectors
+def _projector(periods: Int[np.ndarray, "rank 3"], lengths: np.ndarray) -> np.ndarray:
+    """On the span of independent periods. It is exact where axes span it."""
+    axes, rows = periods.any(axis=0), periods * lengths
+    if len(rows) == axes.sum():
+        return np.diag(axes.astype(float))
+    return rows.T @ np.linalg.solve(rows @ rows.T, rows)
 
 
 def _or_zero(values: Array, indices: Array) -> Array:
