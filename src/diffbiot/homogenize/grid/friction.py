@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffbiot.homogenize.grid.network import Cycle, Network, plan_network
+from diffbiot.homogenize.grid.network import Laplacian, Network, plan_network
 from diffbiot.homogenize.grid.staggered import (
     SIDES,
     OnFaces,
@@ -58,7 +58,9 @@ class Friction(eqx.Module):
                 walls[blocked] += friction / pores.spacing[side[0]] ** 2
             own = np.arange(len(walls), dtype=np.int32)
             mirrors[axis] = 0
-            pieces.append((np.where(neighbours < 0, own, neighbours) + start, places, walls, mirrors))
+            pieces.append(
+                (np.where(neighbours < 0, own, neighbours) + start, places, walls, mirrors)
+            )
             start += len(walls)
         neighbours, places, walls, mirrors = map(np.hstack, zip(*pieces, strict=True))
         self.network = plan_network(neighbours, _couplings(pores.spacing), places)
@@ -70,11 +72,13 @@ class Friction(eqx.Module):
         diagonal = (np.asarray(self.walls) + couplings.sum()).astype(np.float32)
         w = 1 / diagonal
         for _ in range(_SWEEPS):
-            w = (1 + sum(c * w[row] for c, row in zip(couplings, neighbours, strict=True))) / diagonal
+            w = (
+                1 + sum(c * w[row] for c, row in zip(couplings, neighbours, strict=True))
+            ) / diagonal
         return w
 
-    def values(self, grid: Staggered, drag: OnFaces | None, case: Array) -> tuple[Array, OnFaces]:
-        """The conductances and the grounds under the load along axis `case`."""
+    def matrix(self, grid: Staggered, drag: OnFaces | None, case: Array) -> Laplacian:
+        """Under the load along axis `case`."""
         volumes, table = grid.volumes(case), self.network.links.table
         own, axes = jnp.arange(len(volumes)), grid.by_axis((0, 1, 2))
         # The velocity along the mirror that the load crosses is odd, and so vanishes on it.
@@ -85,8 +89,11 @@ class Friction(eqx.Module):
             link = jnp.where(axes == axis, 1, volumes) / grid.spacing[axis] ** 2
             is_closed = take(volumes, neighbours) == 0
             grounds += jnp.where(is_closed, link, 0)
-            conductances.append(jnp.where(is_closed | (volumes == 0) | (neighbours == own), 0, link))
-        return jnp.stack(conductances), jnp.where(volumes == 0, 0, grounds)
+            conductances.append(
+                jnp.where(is_closed | (volumes == 0) | (neighbours == own), 0, link)
+            )
+        grounds = jnp.where(volumes == 0, 0, grounds)
+        return Laplacian(self.network.links, grounds, jnp.stack(conductances))
 
     def beside(self, grid: Staggered, values: OnFaces) -> OnFaces:
         """The sum of value / step² over each face's four neighbours across the flow."""

@@ -43,34 +43,46 @@ class Links(eqx.Module):
     def count(self) -> int:
         return self.table.size + self.spill.shape[1]
 
-    def sum(self, conductances: Array, term: Any) -> Values:
-        """Σ_j c_ij term(i, j), where `term` gets functions that read a vector at either end."""
-        slots, nodes = self.table.shape
-        total = sum(
-            conductances[k * nodes : (k + 1) * nodes]
-            * term(lambda x: x, lambda x, k=k: take(x, self.table[k]))
-            for k in range(slots)
-        )
-        if not self.spill.size:
-            return total  # pyright: ignore[reportReturnType]
-        first, second = self.spill
-        spilled = term(lambda x: take(x, first), lambda x: take(x, second))
-        return add_at(total, first, conductances[self.table.size :] * spilled)  # pyright: ignore
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """The values of the table and of the spill, from those of all links by number."""
+        return values[: self.table.size].reshape(self.table.shape), values[self.table.size :]
 
 
 class Laplacian(eqx.Module):
-    """A network's matrix. A node with no conductance and no ground is held at zero."""
+    """A network's matrix. A node with no conductance and no ground is held at zero.
+
+    A conductance must be the same from both ends of its link, and zero in an unused slot.
+    """
 
     links: Links
-    conductances: Float[Array, " link"]
     grounds: Values
+    conductances: Float[Array, "slot node"]
+    spilled: Float[Array, " link"] | None = None
 
     def __matmul__(self, x: Values) -> Values:
-        # As a sum of differences it gives exactly zero for a constant.
-        return self.grounds * x + self.links.sum(self.conductances, lambda i, j: i(x) - j(x))
+        product = self.grounds * x
+        for conductances, neighbours in zip(self.conductances, self.links.table, strict=True):
+            product += conductances * (x - take(x, neighbours))  # exactly zero for a constant
+        if self.spilled is None:
+            return product
+        first, second = self.links.spill
+        return add_at(product, first, self.spilled * (take(x, first) - take(x, second)))
 
-    def diagonal(self) -> Values:
-        return self.grounds + self.links.sum(self.conductances, lambda i, j: 1)
+    def inverse_diagonal(self) -> Values:
+        diagonal = self.grounds + self.conductances.sum(axis=0)
+        if self.spilled is not None:
+            diagonal = add_at(diagonal, self.links.spill[0], self.spilled)
+        return jnp.where(diagonal == 0, 0, 1 / diagonal)
+
+    def inverse(self) -> Float[Array, "node node"]:
+        """With a slight ground at every node, for the parts that have none."""
+        count, scale = len(self.grounds), jnp.sqrt(self.inverse_diagonal())
+        between = jnp.zeros((count, count))
+        between = between.at[jnp.arange(count), self.links.table].add(self.conductances)
+        if self.spilled is not None:
+            between = between.at[tuple(self.links.spill)].add(self.spilled)
+        scale = jnp.outer(scale, scale)
+        return scale * jnp.linalg.inv((1 + 1e-10) * jnp.eye(count) - scale * between)
 
 
 class Cycle(eqx.Module):
@@ -93,15 +105,15 @@ class Cycle(eqx.Module):
         return self.jacobi.reshape(x.shape) * x
 
     def precondition(self, x: Array) -> Array:
-        return self._cycle(x.ravel().astype(self.jacobi.dtype)).astype(x.dtype).reshape(x.shape)
+        return self._cycle(x.ravel()).reshape(x.shape)
 
     def _cycle(self, load: Values) -> Values:
         step, below = _DAMPING * self.jacobi, self.below
         x = step * load
         count = len(below.jacobi if isinstance(below, Cycle) else below)
-        coarse = add_at(jnp.zeros(count, x.dtype), self.aggregates, load - self.matrix @ x)
+        coarse = add_at(jnp.zeros(count), self.aggregates, load - self.matrix @ x)
         coarse = below._twice(coarse) if isinstance(below, Cycle) else below @ coarse
-        x += jnp.where(step > 0, _GAIN * take(coarse.astype(x.dtype), self.aggregates), 0)
+        x += jnp.where(step > 0, _GAIN * take(coarse, self.aggregates), 0)
         return x + step * (load - self.matrix @ x)
 
     def _twice(self, load: Values) -> Values:
@@ -123,35 +135,18 @@ class Network(eqx.Module):
     """The coarse link that each link is part of. One inside an aggregate points past the last."""
     below: "Network | Links"
 
-    def cycle(self, conductances: Float[Array, "..."], grounds: Values) -> Cycle:
-        """The system with these values, in their precision.
-
-        `conductances` has the shape of the table of neighbours. It must be the same from both
-        ends of a link, and zero in unused slots. A part with no ground is singular, which is
-        harmless if its load sums to zero.
-        """
-        matrix, below = Laplacian(self.links, conductances.ravel(), grounds), self.below
+    def cycle(self, matrix: Laplacian) -> Cycle:
+        """A part with no ground is singular, which is harmless if its load sums to zero."""
+        below, targets = self.below, self.links.split(self.targets)
         links = below.links if isinstance(below, Network) else below
-        coarse = (
-            add_at(jnp.zeros(links.count, grounds.dtype), self.targets, matrix.conductances),
-            add_at(jnp.zeros(links.table.shape[1], grounds.dtype), self.aggregates, grounds),
-        )
-        solver = below.cycle(*coarse) if isinstance(below, Network) else _inverse(links, *coarse)
-        return Cycle(matrix, _reciprocal(matrix.diagonal()), self.aggregates, solver)
-
-
-def _reciprocal(x: Array) -> Array:
-    return jnp.where(x == 0, 0, 1 / x)
-
-
-def _inverse(links: Links, conductances: Array, grounds: Values) -> Float[Array, "node node"]:
-    """With a slight ground at every node, for the parts that have none."""
-    (slots, count), nodes = links.table.shape, jnp.arange(len(grounds))
-    ends = jnp.hstack([jnp.stack([jnp.tile(nodes, slots), links.table.ravel()]), links.spill])
-    between = jnp.zeros((count, count)).at[ends[0], ends[1]].add(conductances)
-    scale = jnp.sqrt(_reciprocal(grounds + between.sum(axis=1)))
-    scale = jnp.outer(scale, scale)
-    return scale * jnp.linalg.inv((1 + 1e-10) * jnp.eye(count) - scale * between)
+        sums = add_at(jnp.zeros(links.count), targets[0], matrix.conductances)
+        if matrix.spilled is not None:
+            sums = add_at(sums, targets[1], matrix.spilled)
+        grounds = add_at(jnp.zeros(links.table.shape[1]), self.aggregates, matrix.grounds)
+        conductances, spilled = links.split(sums)
+        coarse = Laplacian(links, grounds, conductances, spilled if spilled.size else None)
+        solver = below.cycle(coarse) if isinstance(below, Network) else coarse.inverse()
+        return Cycle(matrix, matrix.inverse_diagonal(), self.aggregates, solver)
 
 
 def plan_network(

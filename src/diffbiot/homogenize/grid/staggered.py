@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffbiot.geometry.connectivity import lattice_basis
 from diffbiot.geometry.voxel_parts import voxel_parts
-from diffbiot.homogenize.grid.network import Cycle, Network, plan_network
+from diffbiot.homogenize.grid.network import Cycle, Laplacian, Network, plan_network
 from diffbiot.solvers.sparse import take
 
 OnFaces = Float[Array, " face"]
@@ -191,7 +191,8 @@ class Staggered(eqx.Module):
         through *= self.by_axis([edge**-2 for edge in self.spacing])
         is_link = self.network.links.table != jnp.arange(len(self.voxels))
         to_mirror = _or_zero(jnp.where(volumes < 1, through, 0), self.faces).sum(axis=0)
-        return self.network.cycle(jnp.where(is_link, _or_zero(through, self.faces), 0), to_mirror)
+        conductances = jnp.where(is_link, _or_zero(through, self.faces), 0)
+        return self.network.cycle(Laplacian(self.network.links, to_mirror, conductances))
 
     def on_faces(self, image: Float[Array, "x y z"]) -> OnFaces:
         """The mean of the two voxels of each face."""
