@@ -18,6 +18,7 @@ _PLANAR_SHARE = 1 / 3  # Its matrices are two-dimensional. A sixth was measured 
 
 # On a grid: bytes for each voxel, working numbers for each node, and bytes for each pore voxel.
 _IMAGE_BYTES, _ELASTIC_NUMBERS, _DIFFUSION_BYTES = 20, 60, 700
+_KEPT_FLOW_BYTES, _FLOW_BYTES = 500, 1200  # for each pore voxel
 
 
 def estimated_bytes(topology: Topology, order: int, halvings: int = 0, added: int = 0) -> float:
@@ -60,6 +61,9 @@ def grid_bytes(
         number = (4 if is_single else 8) * np.add(image.shape, image.mirror).prod()
         kept += 3 * (6 + (solids > 1)) * number
         working.append((_ELASTIC_NUMBERS + min(solids, 21)) * number)
+    if "flow" in problems:
+        kept += _KEPT_FLOW_BYTES * pores
+        working.append(_FLOW_BYTES * pores)
     if "diffusion" in problems:
         working.append(_DIFFUSION_BYTES * pores)
     return _BASE + float(kept + max(working))

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy import ndimage
@@ -44,7 +45,6 @@ _NARROWEST = 3  # voxels across a throat that is resolved
 # Drags, in 1/step². A half-solid voxel stops the flow about as a wall through its middle does.
 # The aggregates of a grey image know no walls, so a tighter solid would slow the solver.
 _HALF_DRAG, _SOLID_DRAG = 8.0, 1e3
-_BYTES = 2000  # for each pore voxel
 
 
 class State(NamedTuple):
@@ -52,12 +52,7 @@ class State(NamedTuple):
     reach: Float[Array, " case"]
 
 
-def flow_bytes(image: Voxels, is_grey: bool) -> float:
-    """The peak memory of the set-up and a cold solve."""
-    return _BYTES * float(image.regions.size if is_grey else np.count_nonzero(image.is_fluid))
-
-
-def grid_flow(image: Voxels, is_grey: bool) -> "GridFlow | None":
+def grid_flow(image: Voxels, is_grey: bool, devices: tuple | None) -> "GridFlow | None":
     """None if no pore is open, so that the permeability is zero."""
     if image.is_fluid.all():
         raise InputError("The image has no solid, so its permeability is infinite.")
@@ -66,10 +61,10 @@ def grid_flow(image: Voxels, is_grey: bool) -> "GridFlow | None":
         return None
     friction = Friction(pores)
     if is_grey:
-        return GridFlow(Staggered(pores), friction, min(image.voxel_size))
+        return GridFlow(Staggered(pores), friction, min(image.voxel_size), devices)
     _warn_of_throats(pores)
     grid = Staggered(pores, friction.rough_mobility(pores.spacing))
-    return GridFlow(grid, friction, min(image.voxel_size))
+    return GridFlow(grid, friction, min(image.voxel_size), devices)
 
 
 def _warn_of_throats(pores: Pores) -> None:
@@ -127,6 +122,7 @@ class GridFlow(GridProblem):
     friction: Friction
     unit: float = eqx.field(static=True)
     """The grid's unit of length."""
+    devices: tuple | None = eqx.field(static=True)
 
     def zeros(self) -> State:
         counts = sum(self.grid.counts), len(self.grid.voxels)
@@ -173,6 +169,20 @@ class GridFlow(GridProblem):
         own = self.grid.on_faces(solid / (1 / _SOLID_DRAG + fluid / _HALF_DRAG))
         both = 2 * self.grid.on_faces(solid) ** 2 - self.grid.on_faces(solid**2)  # their product
         return own + self.friction.beside(self.grid, both)
+
+    def spread(self, tree: Any) -> Any:
+        """Shard the faces and the voxels over the devices. The coarse levels are on each."""
+        if self.devices is None:
+            return tree
+        mesh = Mesh(np.array(self.devices), ("node",))
+        counts = sum(self.grid.counts), len(self.grid.voxels)
+
+        def sharded(array: Array) -> Array:
+            axes = [axis for axis, count in enumerate(array.shape) if count in counts]
+            spec = PartitionSpec(*[None] * axes[-1], "node") if axes else PartitionSpec()
+            return lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
+
+        return jax.tree.map(sharded, tree)
 
     def load(self, case: Array) -> Fields:
         forces = self.grid.volumes(case) * self.grid.forces(case)
@@ -226,7 +236,8 @@ def _solve(
     def one(case: Array, load: Fields | None, start: State | None) -> tuple[State, Array, Array]:
         shown = Partial(tick, "flow", case) if controls.shown and load is None else None
         system = flow.system(drag, case) if shared is None else shared
-        return _iterate(system, flow.load(case) if load is None else load, start, controls, shown)
+        load = flow.load(case) if load is None else load
+        return _iterate(*flow.spread((system, load, start)), controls, shown)
 
     state, counts, errors = lax.map(lambda each: one(*each), (jnp.arange(3), loads, state))
     return state, Report(errors.max() <= controls.stopping.tolerance, counts.max()), errors.max()

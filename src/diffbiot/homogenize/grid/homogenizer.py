@@ -24,6 +24,7 @@ from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.flow import Flow
 from diffbiot.homogenize.grid.diffusion import grid_diffusion
 from diffbiot.homogenize.grid.elasticity import GridElasticity, allowed_by, stacked_moduli
+from diffbiot.homogenize.grid.flow import grid_flow
 from diffbiot.homogenize.grid.problem import Controls, Grey, GridProblem, Outcome
 from diffbiot.homogenize.grid.progress import showing
 from diffbiot.homogenize.homogenizer import as_compressibility, as_tolerance, left_out, scaled
@@ -135,7 +136,7 @@ class GridHomogenizer(eqx.Module):
                 "elasticity": lambda: GridElasticity(
                     image, regions, is_grey, self._is_single, shards
                 ),
-                "flow": lambda: None,
+                "flow": lambda: grid_flow(image, is_grey, shards),
                 "diffusion": lambda: grid_diffusion(image, is_grey),
             }
             made = {name: makers[name]() for name in names}
@@ -243,7 +244,8 @@ class GridHomogenizer(eqx.Module):
                 found |= _fields(self._solvers[name], named[name], grey, solution.state[name], load)
             else:
                 nothing = jnp.zeros((*self._is_fluid.shape, 3))
-                found |= {"concentration": nothing[..., 0], "flux": nothing}
+                names = ("pressure", "velocity") if name == "flow" else ("concentration", "flux")
+                found |= {names[0]: nothing[..., 0], names[1]: nothing}
         return found
 
     def cold_start(self) -> Any:
