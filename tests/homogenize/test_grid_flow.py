@@ -57,7 +57,7 @@ def test_slits_are_exact_at_any_width_in_any_units():
     np.testing.assert_allclose(solution.biot.permeability, np.diag([1, 0, 1]) * expected, rtol=1e-6)
 
     velocity = flow.fields(solution, pressure_gradient=[3.0, 5.0, 0.0])["velocity"]
-    np.testing.assert_allclose(velocity.mean(axis=(0, 1, 2)), [-3 * expected, 0, 0], rtol=1e-6)
+    np.testing.assert_allclose(velocity.mean(axis=(0, 1, 2)) / expected, [-3, 0, 0], atol=1e-6)
     assert not velocity[~pores].any()
 
 
@@ -112,7 +112,7 @@ def test_no_aggregate_spans_a_throat():
 @pytest.mark.slow
 def test_mirrors_equal_the_mirrored_image():
     """Along x, so that y and z keep their coupling, with voxels that are not cubes."""
-    pores, size = blobs((5, 7, 3), 0.6), (1.0, 1.3, 0.8)
+    pores, size = blobs((5, 7, 3), 0.75, width=0.7), (1.0, 1.3, 0.8)
     flows = (
         flow_of(pores, size, "x", tolerance=1e-12),
         flow_of(np.concatenate([pores, pores[::-1]]), size, tolerance=1e-12),

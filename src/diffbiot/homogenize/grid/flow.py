@@ -22,7 +22,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy import ndimage
 
-from diffbiot.errors import InputError, warn
+from diffbiot.errors import warn
 from diffbiot.geometry.voxels import Voxels
 from diffbiot.homogenize.grid.friction import Friction
 from diffbiot.homogenize.grid.network import Cycle, Laplacian
@@ -40,7 +40,7 @@ Fields = tuple[Float[Array, "*case face 1"], Float[Array, "*case voxel 1"]]
 _MARGIN = 3.0  # for the eigenvalues that MINRES has not met yet
 _LEAST_REACH = 5.0  # stands in for the estimate in the first steps
 _MASS_WEIGHT, _DARCY_WEIGHT = 2.0, 4.0  # the fewest iterations on sandstone and on tighter rock
-_MOBILITY_STEPS = 3
+_MOBILITY_CYCLES = 3
 _NARROWEST = 3  # voxels across a throat that is resolved
 # Drags, in 1/step². A half-solid voxel stops the flow about as a wall through its middle does.
 # The aggregates of a grey image know no walls, so a tighter solid would slow the solver.
@@ -54,8 +54,6 @@ class State(NamedTuple):
 
 def grid_flow(image: Voxels, is_grey: bool, devices: tuple | None) -> "GridFlow | None":
     """None if no pore is open, so that the permeability is zero."""
-    if image.is_fluid.all():
-        raise InputError("The image has no solid, so its permeability is infinite.")
     pores = open_pores(image.is_fluid | is_grey, image.mirror, image.voxel_size)
     if pores is None:
         return None
@@ -196,7 +194,7 @@ class GridFlow(GridProblem):
     def system(self, drag: OnFaces | None, case: Array) -> _Preconditioned:
         stokes = self.stokes(drag, case)
         viscous = self.friction.network.cycle(stokes.friction)
-        ones, steps = stokes.volumes[:, None], jnp.asarray(_MOBILITY_STEPS)
+        ones, steps = stokes.volumes[:, None], jnp.asarray(_MOBILITY_CYCLES)
         w, _ = descend(viscous, 0 * ones, ones, lambda now, _: now.residual > 0, steps)
         mobility = jnp.maximum(w, viscous.divide_by_diagonal(ones))[:, 0]
         return _Preconditioned(stokes, viscous, self.grid.darcy(mobility, case))
@@ -259,10 +257,9 @@ def _iterate(
     shown: Callable[[Array, Array], None] | None,
 ) -> tuple[State, Array, Array]:
     """One case's state, iterations and estimated relative error."""
-    fields, residual, inherited = jax.tree.map(jnp.zeros_like, load), load, _LEAST_REACH
+    fields, inherited = jax.tree.map(jnp.zeros_like, load), _LEAST_REACH
     if start is not None:
         fields, inherited = start.fields, jnp.maximum(start.reach, inherited)
-        residual = jax.tree.map(jnp.subtract, load, system.multiply(fields))
 
     def error(size: Array, fields: Fields, reach: Array) -> Array:
         excess = _MARGIN * jnp.maximum(reach, inherited) * size
@@ -275,5 +272,5 @@ def _iterate(
         return estimate > controls.stopping.tolerance
 
     limit = controls.stopping.max_iterations
-    fields, size, count, reach = minimize_residual(system, fields, residual, is_open, limit)
+    fields, size, count, reach = minimize_residual(system, load, fields, is_open, limit)
     return State(fields, jnp.maximum(reach[0], inherited)), count, error(size, fields, reach)[0]

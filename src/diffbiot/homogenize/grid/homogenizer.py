@@ -119,6 +119,8 @@ class GridHomogenizer(eqx.Module):
 
         present = np.flatnonzero(np.bincount(image.regions.ravel())).tolist()
         regions = [region for region in present if region != FLUID]
+        if not regions:
+            raise InputError("Every voxel of this image is fluid, which leaves no solid.")
         materials = _materials(solid, regions, image.mirror)
         has_pores = is_grey or FLUID in present
         elasticity = Elasticity(materials, as_compressibility(fluid_compressibility), 1, has_pores)
