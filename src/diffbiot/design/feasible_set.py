@@ -4,10 +4,12 @@ the cell's volume.
 None of these conditions needs a solve, so they hold at every design that is evaluated.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.linalg import eigvalsh
 
 from diffbiot.design import qp
 from diffbiot.design.barrier import Barrier, Margins
@@ -20,6 +22,7 @@ _BARRIER_PENALTY = 0.1
 _LEAST_MARGIN = -0.75
 _MOST_BARRIER_ROWS = 128  # that one round adds
 _ROUNDS = 4
+_STRAIN_SHARE = 0.005  # of the shape metric
 _INSIDE = 1e-10  # keeps rounding from breaking an inequality
 
 
@@ -36,6 +39,13 @@ class Proposal(NamedTuple):
     barrier_multipliers: PerRow
     barrier_force: Vector
     """The sum of those margins' gradients times their multipliers."""
+
+
+class Metric(NamedTuple):
+    """A positive definite matrix that measures steps."""
+
+    matrix: Float[np.ndarray, "variable variable"]
+    whitening: Float[np.ndarray, "variable free"]
 
 
 class FeasibleSet:
@@ -67,6 +77,20 @@ class FeasibleSet:
         self.metric = space.metric()
         self.whitening = self.whiten(self.metric)
         self._known_margins: dict[bytes, Margins] = {}
+
+    @cached_property
+    def shape_metric(self) -> Metric:
+        """The wall's squared motion along its normal, plus a little of the space's metric.
+
+        A cell's coefficients depend on its shape, and not on where the mesh lies in that shape. So
+        their curvature is about a multiple of this, and all but zero in most directions.
+        """
+        motion = self.space.wall_motion()
+        wall = motion.T @ motion
+        last = (len(wall) - 1,) * 2
+        greatest = eigvalsh(wall, self.metric, subset_by_index=last, check_finite=False)[0]
+        matrix = wall / max(greatest, 1e-12) + _STRAIN_SHARE * self.metric
+        return Metric(matrix, self.whiten(matrix))
 
     def whiten(self, hessian: np.ndarray) -> Float[np.ndarray, "variable free"]:
         """The matrix W with Wᵀ H W = I whose columns span the steps that may be taken."""

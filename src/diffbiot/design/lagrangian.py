@@ -18,6 +18,12 @@ _STEPS_PER_UPDATE = 5  # of the multipliers, under a first-order inner method
 _PATIENCE = 15  # evaluations without progress
 _HOPELESS_MULTIPLIER = 1e3
 
+# For the stop on a small gain.
+_WINDOW = 5  # accepted evaluations
+_WINDOW_AFTER_CORRECTION = 3
+_LEAST_GAIN = 0.25  # times the tolerance
+_LOOSEST = 10  # times the tolerance, on the KKT measure
+
 
 class LagrangianState(NamedTuple):
     inner: Any
@@ -37,6 +43,8 @@ class AugmentedLagrangian(Method):
     Args:
         inner: A transformation whose update is a `Move`: `quasi_newton()` or `projected(...)`.
         tolerance: On the KKT measure.
+        is_newton: Whether the inner method steps to the minimum of a model. Only then do short
+            steps show that little is left to gain.
     """
 
     def __init__(
@@ -46,10 +54,11 @@ class AugmentedLagrangian(Method):
         corrections: Corrections,
         inner: optax.GradientTransformationExtraArgs,
         tolerance: float,
+        is_newton: bool,
     ) -> None:
         self.feasible, self._scaling, self._corrections = feasible, scaling, corrections
         self._inner: Any = inner
-        self._tolerance = tolerance
+        self._tolerance, self._is_newton = tolerance, is_newton
 
     def init(self, design: Vector, previous: LagrangianState | None = None) -> LagrangianState:
         multipliers = np.zeros(len(self._scaling.sizes) - 1)
@@ -98,7 +107,8 @@ class AugmentedLagrangian(Method):
         if not len(history) or len(state.history) < 2:  # the start may be a saddle point
             return None
         is_feasible = self._corrections.for_search(state).hold(state.current.values[1:])
-        if is_feasible and own.optimality <= self._tolerance * self._corrections.strictness(state):
+        tolerance = self._tolerance * self._corrections.strictness(state)
+        if is_feasible and (own.optimality <= tolerance or self._gains_little(state)):
             return "converged"
         recent = self._scaling.objective(history["objective"][-_PATIENCE:])
         if len(history) > _PATIENCE and (np.ptp(recent) < 1e-7 or np.isnan(recent).all()):
@@ -122,6 +132,29 @@ class AugmentedLagrangian(Method):
         step = feasible.minimize(start.design, feasible.whitening, 0 * start.design, rows).step
         return feasible.advance(start.design, step / max(1, feasible.length(step)))
 
+    def optimality(self, state: State, evaluated: EvaluatedDesign) -> float:
+        """The KKT measure at any design of this stage."""
+        point = self._scaled(self._corrections.scored(state, evaluated))
+        return self._measured(state.method, point, self._merit(state)).optimality
+
+    def _gains_little(self, state: State) -> bool:
+        """Whether the last steps gained next to nothing, and the next promises no more.
+
+        The KKT measure alone is too strict. Long after the objective has settled, it sees errors
+        in the sharply curved directions, where they cost almost nothing.
+        """
+        history, strictness = state.history[state.since :], self._corrections.strictness(state)
+        window = _WINDOW_AFTER_CORRECTION if state.findings.corrections else _WINDOW
+        recent = history["objective"][history["accepted"]][-window:]
+        is_near = state.method.optimality <= _LOOSEST * self._tolerance * strictness
+        if not (self._is_newton and is_near and len(recent) == window) or state.failure:
+            return False
+        current = state.current
+        promised = current.jacobian[0] @ (state.trial - current.design)
+        gain = np.ptp(self._scaling.objective(recent))
+        gain += abs(self._scaling.slopes(current.values)[0] * promised)
+        return bool(gain <= _LEAST_GAIN * self._tolerance * strictness**2)
+
     def _merit(self, state: State) -> Merit:
         aims = self._corrections.for_search(state).aims()
         lower, upper = map(self._scaling.constraints, (aims.lower, aims.upper))
@@ -130,6 +163,8 @@ class AugmentedLagrangian(Method):
     def _scaled(self, evaluated: EvaluatedDesign) -> Scaled:
         design, values = evaluated.design, evaluated.values
         point = self._scaling.apply(design, values, self.feasible.along(design, evaluated.jacobian))
+        if not evaluated.objective_hessian.any():
+            return point._replace(gauss_newton=np.empty((0, len(design))))
         through = self.feasible.along(design, evaluated.coefficient_jacobian)
         sizes = np.linalg.norm(through, axis=1) + 1e-300  # the coefficients have units too
         hessian = self._scaling.slopes(values)[0] * evaluated.objective_hessian

@@ -74,7 +74,8 @@ def optimize_cell(
         start: A design to start from. Without one, a box with an even number of segments above 3
             starts from the optimum of a box with half as many.
         max_evaluations: The most solves of the cell problems, the finer mesh's aside.
-        tolerance: On the KKT measure, which is relative to the objective's first gradient.
+        tolerance: On the KKT measure, and on the gain of the last steps. Both are relative to the
+            objective's first gradient.
         inner: An optax transformation, such as `optax.adam(0.003)`, whose steps are projected on
             the cones. The default is a quasi-Newton method that needs far fewer evaluations.
         gradients: By automatic differentiation, or by the hand-derived formulas.
@@ -142,7 +143,8 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
         self._spaces = [space]
         while start is None and (coarser := self._spaces[0].coarser()):
             self._spaces.insert(0, coarser)
-        inner = quasi_newton() if inner is None else projected(inner, self._spaces[0].size)
+        is_newton = inner is None
+        inner = quasi_newton() if is_newton else projected(inner, self._spaces[0].size)
         self._finer = FinerHomogenizer(homogenize, space.reference) if options.verify else None
         self._last_verified: tuple[np.ndarray, Measured | Failure] | None = None
         sets = [FeasibleSet(own, problem.keep_volume, mirrors=mirrors) for own in self._spaces]
@@ -170,7 +172,7 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
         self._is_correctable = options.verify and bool(self._names or problem.match)
         tolerances = [10 * options.tolerance] * (len(sets) - 1) + [options.tolerance]
         self.methods = [
-            AugmentedLagrangian(feasible, self._scaling, corrections, inner, tolerance)
+            AugmentedLagrangian(feasible, self._scaling, corrections, inner, tolerance, is_newton)
             for feasible, tolerance in zip(sets, tolerances, strict=True)
         ]
         smoothing = corrections.smoothing_at(initial) if self._evaluator.smooths else None
@@ -302,7 +304,8 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
 
         compared = (state, self._initial, fine and fine.values)
         targets = verdict.target_results(self._corrections, *compared)
-        message = verdict.message(state, self.options, targets)
+        optimality = self._optimality_of_best(state)
+        message = verdict.message(state, self.options, optimality, targets)
         if not holds or outcome == "infeasible":
             expected = bounded + holds * state.gaps[: len(bounded)]
             worst = verdict.worst(self._names, bounds, expected)
@@ -317,7 +320,7 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
             initial_objective=float(exact_values(self._initial)[0]),
             verified_objective=fine and float(fine.values[0]),
             initial_verified_objective=initial_fine and float(initial_fine.values[0]),
-            optimality=float(state.method.optimality),
+            optimality=optimality,
             constraints=verdict.constraint_results(
                 self._names, self._corrections, self._scaling, *compared
             ),
@@ -334,6 +337,14 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
             history=tuple(map(Evaluation._make, state.history[list(Evaluation._fields)].tolist())),
             warnings=tuple(warnings),
         )
+
+    def _optimality_of_best(self, state: State) -> float:
+        """The current design's KKT measure stands in if the best has no gradients in this space."""
+        best, found = state.findings.best, state.method.optimality
+        is_comparable = best.jacobian.shape[1] == len(best.design) == len(state.current.design)
+        if is_comparable and not np.array_equal(best.design, state.current.design):
+            found = attempt(self.methods[state.stage].optimality, state, best)
+        return float(state.method.optimality if isinstance(found, Failure) else found)
 
     def _working_bounds(self, state: State) -> Bounds:
         return self._corrections.for_exact(state.gaps)
@@ -444,8 +455,7 @@ class CellSearch(Search[AugmentedLagrangian, Result]):
         )
         if self._corrections.has_peaks(state.gaps):
             state = state._replace(method=self.methods[state.stage].relaxed(state.method))
-        if state.current.exact is not None:
-            state = self._revised(state)
+        state = self._revised(state)
         return self._with_best(state, state.current)
 
     def _revised(self, state: State) -> State:

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from diffbiot.design.feasible_set import FeasibleSet, Proposal
+from diffbiot.design.feasible_set import FeasibleSet, Metric, Proposal
 from diffbiot.design.merit import Merit, Move, Scaled
 from diffbiot.design.qp import LinearConstraints, Vector
 
@@ -20,6 +20,7 @@ FIRST_RADIUS = 0.3
 _LARGEST_RADIUS = 1.0
 _ATTEMPTS = 8
 _MEMORY = 60
+_RECENT = 5  # steps, which set the scale of the curvature
 
 Pairs = Float[np.ndarray, "pair variable"]
 
@@ -53,7 +54,7 @@ def trust_step(
     design, gradient, hessian, rows = model
     end, predicted, damping = design, 0.0, 0.0
     for attempt in range(_ATTEMPTS):
-        damped, reach = hessian + damping * feasible.metric, 1.25 * radius
+        damped, reach = hessian + damping * feasible.metric if damping else hessian, 1.25 * radius
         proposal = feasible.minimize(
             design, feasible.whiten(damped), gradient, rows, proposal, reach=reach
         )
@@ -76,45 +77,70 @@ def trust_step(
     return TrustStep(end, proposal, float(predicted), radius)
 
 
-def next_radius(radius: float, length: float, decrease: float, predicted: float) -> float:
-    """The next trust radius, from how well the model predicted the decrease over a step."""
+def next_radius(
+    radius: float, length: float, decrease: float, predicted: float, growth: float = 2.0
+) -> float:
+    """The next trust radius, from how well the model predicted the decrease over a step.
+
+    It is `growth` times the length of a step that was predicted very well.
+    """
     if length < 1e-12:  # no step was found, which says nothing about the radius
         return radius
     if decrease < 0.1 * predicted:
         return max(length / 2, 1e-9)
     if decrease > 0.5 * predicted:
-        return min(max(radius, 2 * length), _LARGEST_RADIUS)
+        growth = growth if decrease > 0.8 * predicted else 2
+        return min(max(radius, growth * length), _LARGEST_RADIUS)
     return max(length, 1e-9)
 
 
-def curvature(steps: Pairs, changes: Pairs, known: Any, feasible: FeasibleSet) -> np.ndarray:
-    """Powell's damped BFGS, started from a multiple of the space's metric.
-
-    `changes` are those of the gradient over the `steps`. The result includes `known`ᵀ`known`.
-    """
-    images, scale = steps @ feasible.metric, 1 / FIRST_RADIUS
-    if len(steps):
-        # Between Barzilai and Borwein's two estimates, over the last few steps.
-        recent = slice(-5, None)
-        squares = np.sum(steps * images, axis=1)[recent]
-        along = np.abs(np.sum(steps * changes, axis=1))[recent] / squares
-        overall = np.linalg.norm(changes[recent] @ feasible.whitening, axis=1) / np.sqrt(squares)
-        scale = np.exp(np.mean(np.log(np.sqrt(overall * along) + 1e-6)))
-    gains, losses = np.zeros_like(steps), np.zeros_like(steps)
-    for i, (step, change) in enumerate(zip(steps, changes, strict=True)):
-        image = (
-            scale * images[i] + (gains[:i] @ step) @ gains[:i] - (losses[:i] @ step) @ losses[:i]
+def curvature(steps: Pairs, changes: Pairs, feasible: FeasibleSet) -> np.ndarray:
+    """Damped BFGS from the space's metric, for the changes of gradient over some steps."""
+    scale = 1 / FIRST_RADIUS
+    if len(steps):  # Between Barzilai and Borwein's two estimates.
+        along, overall = _recent_curvatures(
+            steps, changes, Metric(feasible.metric, feasible.whitening)
         )
+        scale = np.exp(np.mean(np.log(np.sqrt(overall * along) + 1e-6)))
+    return _bfgs(scale * feasible.metric, steps, changes, steps[:0], least=0.2)
+
+
+def shape_curvature(steps: Pairs, changes: Pairs, known: Any, feasible: FeasibleSet) -> np.ndarray:
+    """The same from the shape metric, and with `known`ᵀ`known` added.
+
+    A step that hardly moves the wall is then taken to be gently curved, and so is long. From the
+    space's metric, a search crawls along such directions, or else overshoots in the others.
+    """
+    if not len(steps):
+        return _bfgs(feasible.metric / FIRST_RADIUS, steps, changes, known, least=1)
+    overall = _recent_curvatures(steps, changes, feasible.shape_metric)[1]
+    scale = np.exp(np.mean(np.log(overall + 1e-6)))
+    return _bfgs(scale * feasible.shape_metric.matrix, steps, changes, known, least=0.1)
+
+
+def _recent_curvatures(steps: Pairs, changes: Pairs, metric: Metric) -> tuple[Any, Any]:
+    """For the last few steps: the change of gradient along each, and all of it, per length."""
+    steps, changes = steps[-_RECENT:], changes[-_RECENT:]
+    squares = np.sum(steps @ metric.matrix * steps, axis=1)
+    overall = np.linalg.norm(changes @ metric.whitening, axis=1) / np.sqrt(squares)
+    return np.abs(np.sum(steps * changes, axis=1)) / squares, overall
+
+
+def _bfgs(first: np.ndarray, steps: Pairs, changes: Pairs, known: Any, least: float) -> np.ndarray:
+    """By Powell's damping, each update leaves `least` of the curvature along its step."""
+    images, gains, losses = steps @ first, np.zeros_like(steps), np.zeros_like(steps)
+    for i, (step, change) in enumerate(zip(steps, changes, strict=True)):
+        image = images[i] + (gains[:i] @ step) @ gains[:i] - (losses[:i] @ step) @ losses[:i]
         assumed, seen = step @ image, step @ change
-        if assumed <= 1e-8 * scale * step @ images[i]:  # damping has already flattened it
+        if assumed <= 1e-8 * step @ images[i]:  # damping has already flattened it
             continue
-        if seen < 0.2 * assumed:
-            share = 0.8 * assumed / (assumed - seen)
+        if seen < least * assumed:
+            share = (1 - least) * assumed / (assumed - seen)
             change = share * change + (1 - share) * image
         gains[i], losses[i] = change / np.sqrt(step @ change), image / np.sqrt(assumed)
-    convex = np.vstack([known, gains])
-    hessian = (1 + 1e-4) * scale * feasible.metric + convex.T @ convex - losses.T @ losses
-    return hessian + 1e-12 * np.trace(hessian) / np.trace(feasible.metric) * feasible.metric
+    hessian = np.vstack([known, gains, -losses]).T @ np.vstack([known, gains, losses])
+    hessian += (1 + 1e-4 + 1e-12 * abs(np.trace(hessian)) / np.trace(first)) * first
+    return hessian
 
 
 class QuasiNewtonState(NamedTuple):
@@ -195,7 +221,7 @@ def _judge(
     centre, length = state.centre, feasible.length(point.design - state.centre.design)
     decrease = state.merit.value(centre.values) - state.merit.value(point.values)
     decrease += feasible.barrier_cost(centre.design) - feasible.barrier_cost(point.design)
-    radius = next_radius(state.radius, length, decrease, state.predicted)
+    radius = next_radius(state.radius, length, decrease, state.predicted, growth=3)
     if not np.array_equal([merit.lower, merit.upper], [state.merit.lower, state.merit.upper]):
         # The bounds moved, and so must the design.
         radius = max(radius, FIRST_RADIUS / 3)
@@ -207,8 +233,8 @@ def _judge(
 
 def _propose(state: QuasiNewtonState, feasible: FeasibleSet) -> tuple[Vector, QuasiNewtonState]:
     centre, weights = state.centre, np.concatenate([[1], -state.merit.multipliers])
-    changes = np.einsum("f,pfv->pv", weights, state.changes)
-    hessian = curvature(state.steps, changes, centre.gauss_newton, feasible)
+    changes = weights @ state.changes
+    hessian = shape_curvature(state.steps, changes, centre.gauss_newton, feasible)
     model = QuadraticModel(centre.design, centre.jacobian[0], hessian, state.merit.rows(centre))
     end, proposal, predicted, radius = trust_step(model, feasible, state.radius, state.proposal)
     return end, state._replace(proposal=proposal, predicted=predicted, radius=radius)

@@ -148,7 +148,7 @@ class Result(DesignResult):
     verified_objective: float | None
     initial_verified_objective: float | None
     optimality: float
-    """The scaled KKT measure."""
+    """The scaled KKT measure at `design`."""
     constraints: tuple[ConstraintResult, ...]
     cell: Cell
     """The final shape."""

@@ -65,6 +65,10 @@ class DesignSpace(eqx.Module):
         """Measures steps. A step of length 1 should strain the cell by about 1."""
         return np.eye(self.size)
 
+    def wall_motion(self) -> Float[np.ndarray, "spot variable"]:
+        """How far a step moves the wall along its normal, if that is known. It speeds a search."""
+        return np.empty((0, self.size))
+
     def displacements(self, design: Array, points: Any = slice(None)) -> Float[Array, "point 3"]:
         """How some of the mesh's points move, in fractions of the reference lattice."""
         moves = self(design).points[points] - self.reference.points[points]
@@ -143,6 +147,9 @@ class SplineSpace(DesignSpace):
         diagonal = np.full(net.full_size, 0.1)
         split_full_design(self.box, diagonal).shifts[:] = 10 / count
         return (strain + net.basis.T @ sp.diags_array(diagonal) @ net.basis).toarray()
+
+    def wall_motion(self) -> Float[np.ndarray, "spot variable"]:
+        return spline_box.wall_motion(self.box)
 
     def displacements(self, design: Array, points: Any = slice(None)) -> Float[Array, "point 3"]:
         return spline_box.displacements(self.box, design, points)

@@ -87,13 +87,16 @@ def growing_peaks(names: Sequence[str], best: EvaluatedDesign, finer: PerFunctio
             )
 
 
-def message(state: State, options: Options, targets: Sequence[TargetResult]) -> str:
+def message(
+    state: State, options: Options, optimality: float, targets: Sequence[TargetResult]
+) -> str:
     count = f"{len(state.history)} evaluation{'s' * (len(state.history) > 1)}"
     budget = options.max_evaluations
-    measure = f"the KKT measure is {state.method.optimality:.1e}"
+    measure = f"the KKT measure is {optimality:.1e}"
+    settled = "further steps gain almost nothing, and " * (optimality > options.tolerance)
     short = f"{measure}, against a tolerance of {options.tolerance:g}"
     return {
-        "converged": f"Converged after {count}: {measure}.",
+        "converged": f"Converged after {count}: {settled}{measure}.",
         "max_evaluations": f"Not converged within the budget of {budget}: after {count}, {short}.",
         "stalled": f"Not converged: progress stopped after {count}, and {short}.",
         "interrupted": f"Not converged: interrupted after {count}.",

@@ -1,5 +1,6 @@
 """The periodic B-spline map that deforms a cell."""
 
+from functools import reduce
 from itertools import product
 from typing import Any, Literal, NamedTuple
 
@@ -15,8 +16,11 @@ from diffbiot.errors import InputError, warn
 from diffbiot.fem.precision import require_double_precision
 from diffbiot.geometry.arguments import check_one_cell
 from diffbiot.geometry.cell import Cell, check_not_traced, float_array, topology_of
+from diffbiot.geometry.connectivity import neighbours
 from diffbiot.geometry.control_net import Axis, ControlNet, distinct_rows, uniform_axes
 from diffbiot.geometry.symmetry import is_rectangular, lattice_angles, space_group
+from diffbiot.geometry.topology import Topology
+from diffbiot.geometry.wall import Wall
 
 Design = Float[Array, " variable"]
 
@@ -24,6 +28,7 @@ SYMMETRIES = ("none", "orthotropic", "cubic")
 LATTICES = ("free", "fixed", "scale", "stretch")
 
 _POINTS_AT_ONCE = 512
+_WALL_SPOTS = 2500
 _FLAT = 1e-4  # of a period
 _MOST_CONTROL_POINTS = 40  # along an axis
 
@@ -342,6 +347,43 @@ def cones(box: SplineBox) -> tuple[Any, Float[np.ndarray, " inequality"]]:
         return matrix, at_rest
     rows = distinct_rows(matrix, at_rest)
     return matrix[rows], at_rest[rows]
+
+
+def wall_motion(box: SplineBox) -> Float[np.ndarray, "spot variable"]:
+    """The map from a small design to how far it moves the wall along its normal, at some spots.
+
+    Faces between two solids count as wall. The sum of the squares is a multiple of the integral
+    over the wall, once any shift of the whole is taken out.
+    """
+    wall, net = _interfaces(topology_of(box.cell)), box._net
+    faces = np.random.default_rng(0).permutation(len(wall.nodes))[:_WALL_SPOTS]
+    if not len(faces):
+        return np.empty((0, box.size))
+    patches = np.asarray(box._fractions)[wall.nodes[faces]]
+    at = wall.rule(2)[0] if 4 * len(faces) < _WALL_SPOTS else wall.corners.mean(axis=0)[None]
+    places = (wall.basis(at)[:, 0] @ patches).reshape(-1, 3)
+    normals = wall.spanned(patches, at).reshape(-1, 3)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) ** 0.5 + 1e-100
+    bases = [axis.basis(own) for axis, own in zip(net.axes, places.T, strict=True)]
+    parts = [reduce(_row_products, [*bases, normals]), _row_products(places, normals)]
+    parts += [sp.csr_array(np.cross(places, normals))] * box.rotation
+    motion = (sp.hstack(parts, format="csr") @ net.basis).toarray()
+    return motion - normals @ (np.linalg.pinv(normals, 1e-8) @ motion)
+
+
+def _interfaces(topology: Topology) -> Wall:
+    """The wall, together with the faces between two solids."""
+    behind, regions, is_fluid = neighbours(topology).elements, topology.regions, topology.is_fluid
+    differs = (behind < 0) | is_fluid[behind] | (regions[behind] > regions[:, None])
+    element, face = np.nonzero(~is_fluid[:, None] & differs)
+    nodes = topology.elements[element[:, None], topology.element.face_nodes[face]]
+    return Wall(topology, nodes, element, bool((behind < 0).any()))
+
+
+def _row_products(first: Any, second: Any) -> Any:
+    """The sparse matrix whose rows are the Kronecker products of those of two matrices."""
+    i, j = np.indices((first.shape[1], second.shape[1])).reshape(2, -1)
+    return sp.csr_array(first)[:, i] * sp.csr_array(second)[:, j]
 
 
 def insert_knots(

@@ -65,7 +65,7 @@ def local_step(
     if memory is None:
         hessian = _RESTORING_CURVATURE * feasible.metric
     else:
-        hessian = curvature(*memory, np.empty((0, len(design))), feasible)
+        hessian = curvature(*memory, feasible)
     guess = guess._replace(multipliers=np.zeros(len(rows.lower)))
     model = QuadraticModel(design, gradient, hessian, rows)
     trial = attempt(trust_step, model, feasible, radius, guess)
