@@ -47,14 +47,15 @@ class Stiffness(NamedTuple):
     green: Green
     parity: Bool[Array, "3"]
     scaling: Nodal | float
-    spread: Callable[[Array], Array]
+    devices: tuple | None
 
     def multiply(self, vector: Array) -> Array:
-        return self.spread(trilinear.multiply(*self.terms, vector[..., 0]))[..., None]
+        forces = trilinear.multiply(*self.terms, vector[..., 0], self.devices is not None)
+        return _spread(forces, self.devices)[..., None]
 
     def precondition(self, vector: Array) -> Array:
         field = self.scaling * self.green(self.scaling * vector[..., 0], self.parity)
-        return self.spread(field)[..., None]
+        return _spread(field, self.devices)[..., None]
 
 
 class GridElasticity(Minimization):
@@ -141,7 +142,7 @@ class GridElasticity(Minimization):
         matrices = jnp.einsum("qmai,tmn,qnbj->taibj", strain, basis, strain) / len(strain)
         weights = wrapped(parameters.weights, 1, 0)
         amounts = (amounts[:, wrapped(self.solids, 1, 0)] * weights).astype(dtype)
-        terms = matrices.astype(dtype), amounts, count
+        terms = trilinear.rounded(matrices, dtype), amounts, count
 
         volumes = self._sums(parameters.weights)
         mean = jnp.tensordot(volumes + 1e-30, moduli, 1) / jnp.sum(volumes + 1e-30)
@@ -165,8 +166,8 @@ class GridElasticity(Minimization):
                 load += to_nodes(forces, weights, shape)
             parity = jnp.asarray(Elasticity._is_odd)[index]
             return Case(
-                Stiffness(terms, green, parity, scaling, self._spread),
-                self._spread(load.astype(dtype))[..., None],
+                Stiffness(terms, green, parity, scaling, self.devices),
+                _spread(load.astype(dtype), self.devices)[..., None],
                 volumes @ energies[index],
                 volumes.sum() * energies[index].min(),
             )
@@ -177,20 +178,27 @@ class GridElasticity(Minimization):
         """Summed slice by slice, since the strains of all cases would take kilobytes a voxel."""
         moduli, shape = parameters.moduli, self.solids.shape
         strain, loads = trilinear.strain_matrix(shape, self.edges), self._strains(moduli)
+        strain = strain.reshape(*strain.shape[:2], -1)
+        stresses = jnp.einsum("smn,csn->mcs", moduli, loads)
+        matrix = jnp.einsum("qma,mn,qnb->ab", strain, moduli[0], strain) / len(strain)
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def of_slice(y: Array) -> Array:
-            solids, weights = self.solids[:, y].ravel(), parameters.weights[:, y].ravel()
-            pair = [fields[:, :, :, (y + step) % shape[1], :, 0] for step in (0, 1)]
-            ends = [jnp.roll(pair[j], (-i, -k), (2, 3)) for i, j, k in trilinear.corners(shape)]
-            ends = jnp.stack(ends, axis=1).reshape(len(fields), -1, 3, len(weights)).astype(float)
-            solids = solids if len(moduli) > 1 else np.zeros(1, int)
-            strains = jnp.einsum("qmai,caiv->cqmv", strain, ends) + loads.mT[:, None][..., solids]
-            own = jnp.moveaxis(moduli, 0, -1)[..., solids]
-            stresses = sum(own[:, m] * strains[:, :, m, None] for m in range(6)) * weights
-            return jnp.einsum("cqmv,dqmv->cd", strains, stresses) / len(strain)
+            ends = trilinear.corner_values(fields[..., 0], y)
+            if len(moduli) == 1:
+                solids, forces = np.zeros(1, int), jnp.tensordot(matrix, ends, 1)
+            else:
+                solids, strains = self.solids[:, y].ravel(), jnp.tensordot(strain, ends, 1)
+                own = jnp.moveaxis(moduli, 0, -1)[:, :, None, solids]
+                local = sum(own[:, m] * strains[:, m, None] for m in range(6))
+                forces = jnp.tensordot(strain / len(strain), local, ((0, 1), (0, 1)))
+            means, loaded = jnp.tensordot(2 * strain.mean(axis=0), ends, 1), stresses[..., solids]
+            products = sum(ends[a, :, None] * forces[a, None] for a in range(len(ends)))
+            products += sum(means[m, :, None] * loaded[m, None] for m in range(6))
+            return jnp.sum(products * parameters.weights[:, y].ravel(), axis=-1)
 
         total = lax.map(of_slice, jnp.arange(shape[1])).sum(axis=0)
+        total += jnp.einsum("s,csm,mds->cd", self._sums(parameters.weights), loads, stresses)
         return (total + total.T) / 2
 
     def fields(
@@ -232,7 +240,7 @@ class GridElasticity(Minimization):
         weights = (self.solids >= 0).astype(float)
         if grey is not None:
             weights *= self._on_all_nodes(grey.density**grey.penalty, 0)
-        return Solids(moduli / unit, self._spread(weights)), unit
+        return Solids(moduli / unit, _spread(weights, self.devices)), unit
 
     def _strains(self, moduli: Array) -> Float[Array, "case solid 6"]:
         uniform = jnp.broadcast_to(self.bearing.T[:, None], (6, len(moduli), 6))
@@ -256,13 +264,13 @@ class GridElasticity(Minimization):
         widths = [(0, int(mirrored)) for mirrored in self.mirror]
         return array.__array_namespace__().pad(array, widths, constant_values=fill)
 
-    def _spread(self, array: Array) -> Array:
-        """Over the devices, along x."""
-        if self.devices is None:
-            return array
-        along_x = PartitionSpec(*[None] * (array.ndim - 3), "x")
-        sharding = NamedSharding(Mesh(np.array(self.devices), ("x",)), along_x)
-        return lax.with_sharding_constraint(array, sharding)
+
+def _spread(array: Array, devices: tuple | None) -> Array:
+    """Over the devices, along x."""
+    if devices is None:
+        return array
+    along_x = PartitionSpec(*[None] * (array.ndim - 3), "x")
+    return lax.with_sharding_constraint(array, NamedSharding(Mesh(np.array(devices), "x"), along_x))
 
 
 def stacked_moduli(problem: Elasticity) -> Float[Array, "solid 6 6"]:

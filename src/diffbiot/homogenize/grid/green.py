@@ -69,7 +69,7 @@ class Green(eqx.Module):
         # A sine's coefficient is a quarter turn from Fourier's.
         turn = 1j if jnp.iscomplexobj(field) else 1
         phases = jnp.where(np.array(self.mirror), 1 - 2 * parity, turn).astype(field.dtype)
-        mixed = sum(self.blocks[:, j] * (phases[j] * field[j]) for j in range(3))
+        mixed = sum(_times(self.blocks[:, j], phases[j] * field[j]) for j in range(3))
         field = phases.conj()[:, None, None, None] * mixed
         if self.by_fft:
             field = jnp.fft.irfftn(field, [forces.shape[a] for a in self.by_fft], self.by_fft)
@@ -91,13 +91,21 @@ class Green(eqx.Module):
         return jnp.where(is_sine[:, None, None], sines.astype(dtype), cosines.astype(dtype))
 
 
+def _times(real: Array, other: Array) -> Array:
+    """With no complex copy of the real factor."""
+    if jnp.iscomplexobj(other):
+        return lax.complex(real * other.real, real * other.imag)
+    return real * other
+
+
 def _along(axis: int, waves: Array, field: Array) -> Array:
     exact = lax.Precision.HIGHEST  # A GPU would otherwise keep ten bits.
     if axis == 2:
         return jnp.einsum("cxya,cak->cxyk", field, waves, precision=exact)
     if axis == 0:
         return jnp.einsum("cka,cayz->ckyz", waves, field, precision=exact)
-    return jnp.einsum("cka,cxaz->cxkz", waves, field, precision=exact)
+    for_each_x = jnp.broadcast_to(waves[:, None], (*field.shape[:2], *waves.shape[1:]))
+    return jnp.matmul(for_each_x, field, precision=exact)  # An einsum would transpose twice.
 
 
 def _symbol(tensor: Array, angles: Sequence[np.ndarray], edges: Sequence[float]) -> Array:

@@ -33,26 +33,55 @@ def strain_matrix(
     return np.einsum("mij,qaj->qmai", np.sign(UNIT_STRAINS), gradients)
 
 
-def wrapped(array: Array, before: int, after: int) -> Array:
+def wrapped(array: Array, before: int, after: int, axes: Sequence[int] = (-1, -2, -3)) -> Array:
     """With 0 or 1 layers of the neighbouring cells on each side."""
-    for axis in range(array.ndim - 1, array.ndim - 4, -1):
+    for axis in np.mod(axes, array.ndim).tolist():
         if (count := array.shape[axis]) > 1:
-            # A gather is several times faster, but it would collect a sharded axis on one device.
-            if axis == array.ndim - 2:
-                array = jnp.take(
-                    array, np.arange(-before, count + after) % count, axis, mode="clip"
-                )
-                continue
             last = lax.slice_in_dim(array, count - before, count, axis=axis)
-            array = jnp.concatenate(
-                [last, array, lax.slice_in_dim(array, 0, after, axis=axis)], axis
-            )
+            first = lax.slice_in_dim(array, 0, after, axis=axis)
+            array = jnp.concatenate([last, array, first], axis)
     return array
 
 
-def window(array: Array, start: Sequence[int], shape: Sequence[int]) -> Array:
+def _wrapped_by_rows(field: Nodal) -> Nodal:
+    """`wrapped(field, 1, 1)` in one copy, not three. It would collect a sharded field."""
+    if field.shape[3] == 1:
+        return wrapped(field, 1, 1)
+    rows = np.arange(np.prod(field.shape[:3]), dtype=np.int32).reshape(field.shape[:3])
+    rows = np.pad(rows, [(0, 0), *[(int(n > 1),) * 2 for n in rows.shape[1:]]], mode="wrap")
+    lines = wrapped(field, 1, 1, [-1]).reshape(-1, field.shape[3] + 2)
+    return jnp.take(lines, rows.ravel(), 0, mode="clip").reshape(*rows.shape, -1)
+
+
+def corner_values(fields: Float[Array, "case 3 x y z"], y: Array) -> Float[Array, "dof case voxel"]:
+    """At the corners of one slice of voxels, in double precision."""
+    shape = fields.shape[2:]
+    ends = corners(shape)
+    pair = jnp.take(fields, (y + np.unique(ends[:, 1])) % shape[1], 3, mode="clip")
+    pair = wrapped(pair, 0, 1, [-1, -3]).transpose(3, 1, 0, 2, 4)
+    size = (1, 3, len(fields), shape[0], shape[2])
+
+    def at(end: Array) -> Array:  # A loop of copies is faster than a concatenation.
+        return lax.dynamic_slice(pair, (end[1], 0, 0, end[0], end[2]), size).astype(float)
+
+    return lax.map(at, ends).reshape(3 * len(ends), len(fields), -1)
+
+
+def window(
+    array: Array, start: Sequence[int], shape: Sequence[int], row: int | None = None
+) -> Array:
+    """One slice, also for a row: XLA would copy the first of two."""
     ranges = (slice(i, i + n) if n > 1 else slice(1) for i, n in zip(start, shape, strict=True))
-    return array[..., *ranges]
+    return array[... if row is None else slice(row, row + 1), *ranges]
+
+
+def rounded(matrices: Float[Array, "term corner 3 corner 3"], dtype: type) -> Array:
+    """Rounded so that a translation still meets no force. Else it would, like a spring's."""
+    largest = jnp.abs(matrices).max(axis=(1, 2, 3, 4), keepdims=True)
+    step = np.finfo(dtype).eps * 2 ** jnp.ceil(jnp.log2(largest))
+    whole = jnp.round(matrices / step)
+    whole -= whole.sum(axis=3, keepdims=True) * np.eye(matrices.shape[1])[:, None, :, None]
+    return (whole * step).astype(dtype)
 
 
 def multiply(
@@ -60,23 +89,24 @@ def multiply(
     weights: Float[Array, "term x y z"],
     count: Int[Array, ""],
     field: Nodal,
+    is_sharded: bool = False,
 ) -> Nodal:
     """K u, where a voxel's matrix is a weighted sum of the first `count` matrices.
 
     The weights have one layer `wrapped` before them.
     """
-    shape, padded = field.shape[1:], wrapped(field, 1, 1)
-    ends = corners(shape)
+    shape, ends = field.shape[1:], corners(field.shape[1:])
+    padded = wrapped(field, 1, 1) if is_sharded else _wrapped_by_rows(field)
+    # The loop keeps XLA from fusing the wrap into the product, which is then four times slower.
+    # With one matrix alone, it would move the product out of the loop.
+    matrices = jnp.concatenate([matrices, matrices[:1]])
 
     def add_term(term: Array, total: Nodal) -> Nodal:
         matrix, weight = matrices[term][..., None, None, None], weights[term]
-        # Differences keep a translation free of force, whatever rounding did to the matrix.
-        own = window(padded, (1, 1, 1), shape)
         for a, start in enumerate(1 - ends):
             force = sum(
-                matrix[a, :, b, j] * (window(padded[j], start + end, shape) - own[j])
+                matrix[a, :, b, j] * window(padded, start + end, shape, j)
                 for (b, end), j in product(enumerate(ends), range(3))
-                if b != a
             )
             total += force * window(weight, start, shape)
         return total
