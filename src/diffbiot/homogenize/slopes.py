@@ -33,7 +33,8 @@ from diffbiot.homogenize.problem import CellProblem
 from diffbiot.homogenize.stationary import (
     Discretization,
     Stationary,
-    energy_at_equilibrium,
+    energy,
+    energy_and_slopes,
     equilibrium,
     from_pairs,
 )
@@ -43,10 +44,13 @@ from diffbiot.solvers.krylov import Vector
 
 Space = Callable[[Array], Cell]
 """A pytree that maps a design to a cell."""
-Groups = list[Any]
-"""Gradients, in arrays of `_GROUP` rows."""
+InCell = tuple[Float[Array, "point 3 group"], Float[Array, "3 3 group"]]
+"""Some gradients in the points and in the lattice."""
+InDesign = Float[Array, "group variable"]
 
-_GROUP = 7  # Elasticity has 28 pairs of cases.
+# Gradients go back to the design in groups of one size, so that one compiled function serves every
+# cell problem. Elasticity's 28 pairs of cases fill four.
+_GROUP = 7
 
 
 def solve_with_slopes(
@@ -57,14 +61,11 @@ def solve_with_slopes(
     stopping = homogenize._stopping._replace(tolerance=jnp.asarray(tolerance, dtype=float))
     status, posed = pose(setup, inputs, state, stopping, False)
     problems = {problem.name: problem for problem in inputs.problems}
-    porosity = Partial(_porosity_with_slopes, setup.solid, len(setup.mirrors), inputs.cell)
+    cell = inputs.cell
     *found, porosity = side_by_side(
         [
-            *(
-                Partial(_solved, posed[name], problems[name], inputs.cell, space, design)
-                for name in posed
-            ),
-            Partial(_in_design, porosity, space, design),
+            *(Partial(_solved, posed[name], problems[name], cell, space, design) for name in posed),
+            Partial(_porosity, setup.solid, len(setup.mirrors), cell, space, design),
         ]
     )
     return _concluded(setup, inputs, state, status, dict(zip(posed, found, strict=True)), porosity)
@@ -72,54 +73,67 @@ def solve_with_slopes(
 
 def _solved(
     posed: Posed, problem: CellProblem, cell: Cell, space: Space, design: Array
-) -> tuple[Stationary, Groups]:
+) -> tuple[Stationary, list[InDesign]]:
     fields, report = equilibrium(*posed)
-    energy = Partial(_energy_with_slopes, posed.discretization, problem, cell, fields)
-    energy, slopes = _in_design(energy, space, design)
-    return Stationary(energy, fields, report), slopes
+    value, slopes = energy_and_slopes(posed.discretization, posed.points, posed.parameters, fields)
+    groups = _mean_in_cell(posed.discretization, problem, cell, fields, value, slopes)
+    return Stationary(value, fields, report), [_in_design(space, design, each) for each in groups]
 
 
-def _in_design(with_slopes: Callable[[], tuple], space: Space, design: Array) -> tuple[Any, Groups]:
-    value, groups = with_slopes()
-    return value, [_pulled_back(space, design, *group) for group in groups]
-
-
-@fast_jit
-def _pulled_back(
-    space: Space, design: Array, points: Float[Array, "row point 3"], lattice: Array
-) -> Float[Array, "row variable"]:
-    _, pull_back = jax.vjp(lambda design: jax.tree.leaves(space(design)), design)
-    return jax.vmap(pull_back)([points, lattice])[0]
-
-
-def _in_groups(slopes: Cell) -> Groups:
-    """Of equal size, so that one compiled function takes any number of rows to the design."""
-    count = len(slopes.points)
-    rows = [jnp.pad(x, [(0, -count % _GROUP), (0, 0), (0, 0)]) for x in jax.tree.leaves(slopes)]
-    return [[x[start : start + _GROUP] for x in rows] for start in range(0, count, _GROUP)]
+def _porosity(
+    solid: Domain | None, mirrors: int, cell: Cell, space: Space, design: Array
+) -> tuple[Float[Array, ""], InDesign]:
+    value, (group,) = _porosity_in_cell(solid, mirrors, cell)
+    return value, _in_design(space, design, group)
 
 
 @fast_jit
-def _energy_with_slopes(
-    discretization: Discretization, problem: CellProblem, cell: Cell, fields: Vector
-) -> tuple[Float[Array, "case case"], Groups]:
-    """W, and the gradients of its mean's upper triangle in the cell."""
+def _mean_in_cell(
+    discretization: Discretization,
+    problem: CellProblem,
+    cell: Cell,
+    fields: Vector,
+    value: Float[Array, "case case"],
+    slopes: Float[Array, "point 3 pair"],
+) -> list[InCell]:
+    """The gradients of W / |Y| for each pair of cases, from W and its slopes in the points."""
 
-    def mean(cell: Cell) -> tuple[Array, Array]:
-        parameters = discretization.parameters(problem, cell)
-        energy = energy_at_equilibrium(discretization, cell.points, parameters, fields)
-        return energy[np.triu_indices(len(energy))] / cell.volume, energy
+    def others(moved: Cell) -> Array:
+        """The cell also acts through its volume, and may act through the parameters."""
+        varied = energy(
+            discretization, cell.points, discretization.parameters(problem, moved), fields
+        )
+        return (value / moved.volume + varied / cell.volume)[np.triu_indices(len(value))]
 
-    slopes, energy = jax.jacrev(mean, has_aux=True)(cell)
-    return energy, _in_groups(slopes)
+    points, lattice = (jnp.moveaxis(x, 0, -1) for x in _leaves(jax.jacrev(others)(cell)))
+    return _in_groups(points + slopes / cell.volume, lattice)
 
 
 @fast_jit
-def _porosity_with_slopes(
+def _porosity_in_cell(
     solid: Domain | None, mirrors: int, cell: Cell
-) -> tuple[Float[Array, ""], Groups]:
-    porosity, slopes = jax.value_and_grad(lambda cell: porosity_of(solid, mirrors, cell))(cell)
-    return porosity, _in_groups(jax.tree.map(lambda x: x[None], slopes))
+) -> tuple[Float[Array, ""], list[InCell]]:
+    value, slopes = jax.value_and_grad(lambda cell: porosity_of(solid, mirrors, cell))(cell)
+    return value, _in_groups(slopes.points[..., None], slopes.lattice[..., None])
+
+
+def _in_groups(points: Array, lattice: Array) -> list[InCell]:
+    count = points.shape[-1]
+    points, lattice = (
+        jnp.pad(x, [(0, 0), (0, 0), (0, -count % _GROUP)]) for x in (points, lattice)
+    )
+    groups = [slice(start, start + _GROUP) for start in range(0, count, _GROUP)]
+    return [(points[..., group], lattice[..., group]) for group in groups]
+
+
+@fast_jit
+def _in_design(space: Space, design: Array, slopes: InCell) -> InDesign:
+    _, pull_back = jax.vjp(lambda design: _leaves(space(design)), design)
+    return jax.vmap(pull_back, in_axes=-1)(slopes)[0]
+
+
+def _leaves(cell: Cell) -> tuple[Array, Array]:
+    return cell.points, cell.lattice
 
 
 @fast_jit
@@ -128,8 +142,8 @@ def _concluded(
     inputs: Inputs,
     state: CellState,
     status: Array,
-    found: dict[str, tuple[Stationary, Groups]],
-    porosity: tuple[Array, Groups],
+    found: dict[str, tuple[Stationary, list[InDesign]]],
+    porosity: tuple[Array, InDesign],
 ) -> tuple[Solution, Biot]:
     """The chain rule, from the mean energies and the porosity to the coefficients."""
 
@@ -142,6 +156,6 @@ def _concluded(
         slopes[name] = from_pairs(jnp.concatenate(groups), len(result.energy))
     solution = conclude(setup, inputs, state, status, results, porosity[0])
     along = jax.linearize(coefficients, means, porosity[0])[1]
-    slopes = jax.vmap(along, in_axes=-1, out_axes=-1)(slopes, porosity[1][0][0])
+    slopes = jax.vmap(along, in_axes=-1, out_axes=-1)(slopes, porosity[1][0])
     biot, slopes = scaled((solution.biot, slopes), one_or_nan(solution.status))
     return replace(solution, biot=biot), slopes

@@ -16,6 +16,7 @@ The partial derivatives are not stationary. The rule below therefore takes the f
 """
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -126,7 +127,7 @@ def energy(
     return _symmetric(total)
 
 
-@fast_jit
+@partial(fast_jit, adds_wide_rows=True)
 def energy_and_slopes(
     problem: Discretization, points: Array, parameters: Any, fields: Vector
 ) -> tuple[Float[Array, "case case"], Float[Array, "point 3 pair"]]:
@@ -186,14 +187,32 @@ class Settings(eqx.Module):
     """Whether a solve inside a derivative raises when it fails, or gives NaN."""
 
 
-@fast_jit
 def equilibrium(
     problem: Discretization, points: Array, parameters: Any, settings: Settings
 ) -> tuple[Vector, Report]:
     """The fields that make the energy stationary, differentiable to any order."""
-    problem = constant(problem)
-    system, load = problem.assemble(*lax.stop_gradient((points, parameters)))
-    residual = Partial(_residual, problem, points, parameters)
+    assembled = _assembled(problem, *lax.stop_gradient((points, parameters)))
+    return _solved(problem, points, parameters, settings, *assembled)
+
+
+# Apart, each needs less scratch memory, which the allocator can then keep from call to call.
+@fast_jit
+def _assembled(
+    problem: Discretization, points: Array, parameters: Any
+) -> tuple[ConstrainedSystem, Vector]:
+    return constant(problem).assemble(points, parameters)
+
+
+@fast_jit
+def _solved(
+    problem: Discretization,
+    points: Array,
+    parameters: Any,
+    settings: Settings,
+    system: ConstrainedSystem,
+    load: Vector,
+) -> tuple[Vector, Report]:
+    residual = Partial(_residual, lax.stop_gradient(problem), points, parameters)
     failure = FAILURES[Status.DERIVATIVE_NOT_CONVERGED] if settings.raises else None
     return solve(residual, system, load, settings.guess, settings.stopping, failure)
 
@@ -232,7 +251,7 @@ def stationary_fields(
 ) -> Stationary:
     """Like `stationary_energy`, with differentiable fields. W's derivative still needs no solve."""
     fields, report = equilibrium(problem, points, parameters, settings)
-    return Stationary(energy_at_equilibrium(problem, points, parameters, fields), fields, report)
+    return Stationary(_energy_at_equilibrium(problem, points, parameters, fields), fields, report)
 
 
 def _energy_jvp(primals: tuple, tangents: tuple) -> tuple:
@@ -248,5 +267,5 @@ def _energy_jvp(primals: tuple, tangents: tuple) -> tuple:
     return value, slope
 
 
-energy_at_equilibrium = eqx.filter_custom_jvp(energy)
-energy_at_equilibrium.def_jvp(_energy_jvp)
+_energy_at_equilibrium = eqx.filter_custom_jvp(energy)
+_energy_at_equilibrium.def_jvp(_energy_jvp)

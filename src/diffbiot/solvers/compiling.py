@@ -6,7 +6,6 @@ function, and the caller's options and scheduling apply.
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -20,22 +19,26 @@ from diffbiot import checks
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_CPU_OPTIONS = (
-    # One register then holds all eight elastic load cases, where the processor has such registers.
-    {"xla_cpu_prefer_vector_width": 512},
-    {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
-)
+# One register then holds all eight elastic load cases, where the processor has such registers.
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+# XLA's older code generator takes half the time. Its code is as fast, except to add wide rows.
+_OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
-    """Those of `_CPU_OPTIONS` that this XLA knows. They hold for one function, not the process."""
-    known = {}
-    for options in _CPU_OPTIONS if jax.default_backend() == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: (), compiler_options=options).lower().compile()
-            known |= options
-    return known
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA's options come and go. An unknown one is an error here, and not fatal as a flag is."""
+    try:
+        jax.jit(lambda: (), compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(adds_wide_rows: bool = False) -> dict[str, Any]:
+    """For one outermost `jit`. The process's own settings are never changed."""
+    wanted = [_WIDE_VECTORS] if adds_wide_rows else [_WIDE_VECTORS, _OLDER_GENERATOR]
+    return dict(filter(_is_known, wanted)) if jax.default_backend() == "cpu" else {}
 
 
 @jax.jit
@@ -48,10 +51,17 @@ def _runs_at_once(arguments: Any) -> bool:
     return not checks.is_traced(arguments) and not checks.is_traced(_anything())
 
 
-def fast_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit`, with `compiler_options` wherever JAX allows them."""
+def fast_jit(function: Callable[P, T], adds_wide_rows: bool = False) -> Callable[P, T]:
+    """`eqx.filter_jit`, with `compiler_options` wherever JAX allows them.
+
+    Args:
+        adds_wide_rows: Whether it scatters rows of more than 24 numbers.
+    """
     nested = eqx.filter_jit(function)
-    outermost = cache(lambda: eqx.filter_jit(function, compiler_options=compiler_options()))
+
+    @cache
+    def outermost() -> Callable[P, T]:
+        return eqx.filter_jit(function, compiler_options=compiler_options(adds_wide_rows))
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
