@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffbiot.fem.elements import Element
 from diffbiot.fem.quadrature import Rule, rule
@@ -135,6 +135,15 @@ class Domain(eqx.Module):
     def batched(self, indices: Int[np.ndarray, "element ..."]) -> Int[Array, "batch element ..."]:
         """Arrange integers that belong to the elements as the elements are arranged."""
         return _in_batches(indices, self.nodes.shape[:2])
+
+    def half(self, which: Int[ArrayLike, ""], data: Any) -> tuple["Domain", Any]:
+        """The first (0) or the second (1) half of the batches, and of the batched `data`."""
+        size, shared = -(-len(self.nodes) // 2), len(self.nodes) % 2
+        domain, data = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, which * (size - shared), size), (self, data)
+        )
+        present = domain.present.at[0].multiply(1 - which * shared)  # The first half has that one.
+        return eqx.tree_at(lambda domain: domain.present, domain, present), data
 
     def integrate(
         self, points: Array, kernel: Callable[[QuadratureGeometry, Any], Any], data: Any = None

@@ -75,9 +75,14 @@ def _solved(
     posed: Posed, problem: CellProblem, cell: Cell, space: Space, design: Array
 ) -> tuple[Stationary, list[InDesign]]:
     fields, report = equilibrium(*posed)
-    value, slopes = energy_and_slopes(posed.discretization, posed.points, posed.parameters, fields)
-    groups = _mean_in_cell(posed.discretization, problem, cell, fields, value, slopes)
-    return Stationary(value, fields, report), [_in_design(space, design, each) for each in groups]
+    # XLA keeps a loop over the elements on one core.
+    whole = (posed.discretization, posed.points, posed.parameters, fields)
+    halves = side_by_side(
+        [Partial(energy_and_slopes, *whole, jax.device_put(np.int32(n))) for n in (0, 1)]
+    )
+    value, groups = _mean_in_cell(posed.discretization, problem, cell, fields, halves)
+    slopes = side_by_side([Partial(_in_design, space, design, group) for group in groups])
+    return Stationary(value, fields, report), slopes
 
 
 def _porosity(
@@ -93,10 +98,10 @@ def _mean_in_cell(
     problem: CellProblem,
     cell: Cell,
     fields: Vector,
-    value: Float[Array, "case case"],
-    slopes: Float[Array, "point 3 pair"],
-) -> list[InCell]:
-    """The gradients of W / |Y| for each pair of cases, from W and its slopes in the points."""
+    halves: list[tuple[Array, Array]],
+) -> tuple[Float[Array, "case case"], list[InCell]]:
+    """W, and the gradients of W / |Y| for each pair of cases, from `energy_and_slopes`."""
+    value, slopes = jax.tree.map(jnp.add, *halves)
 
     def others(moved: Cell) -> Array:
         """The cell also acts through its volume, and may act through the parameters."""
@@ -106,7 +111,7 @@ def _mean_in_cell(
         return (value / moved.volume + varied / cell.volume)[np.triu_indices(len(value))]
 
     points, lattice = (jnp.moveaxis(x, 0, -1) for x in _leaves(jax.jacrev(others)(cell)))
-    return _in_groups(points + slopes / cell.volume, lattice)
+    return value, _in_groups(points + slopes / cell.volume, lattice)
 
 
 @fast_jit

@@ -129,7 +129,11 @@ def energy(
 
 @partial(fast_jit, adds_wide_rows=True)
 def energy_and_slopes(
-    problem: Discretization, points: Array, parameters: Any, fields: Vector
+    problem: Discretization,
+    points: Array,
+    parameters: Any,
+    fields: Vector,
+    half: Array | None = None,
 ) -> tuple[Float[Array, "case case"], Float[Array, "point 3 pair"]]:
     """W, and ∂W/∂x for each pair of cases in the upper triangle.
 
@@ -139,9 +143,12 @@ def energy_and_slopes(
         δW_cd = ∫ density div V − τ_d : (∇u_c ∇V) − τ_c : (∇u_d ∇V).
 
     That costs a fraction of reverse mode from the points, and serves any number of derivatives.
+    With `half`, 0 or 1, it gives only the share of that half of the elements.
     """
     problem = constant(problem)
-    padded, domain = problem.pad(fields), problem.domain
+    padded, domain, batches = problem.pad(fields), problem.domain, problem.indices
+    if half is not None:
+        domain, batches = domain.half(half, batches)
 
     def flux(properties: Any, case: Sample) -> Array:
         def density(gradient: Array) -> Array:
@@ -167,7 +174,7 @@ def energy_and_slopes(
         return [jnp.tensordot(geometry.weights, densities)[None], slopes.reshape(swelling.shape)]
 
     targets = [domain.total, ScatterIndices(domain.nodes, len(points))]
-    value, slopes = domain.assemble(points, kernel, targets, problem.indices)
+    value, slopes = domain.assemble(points, kernel, targets, batches)
     return _symmetric(value[0]), slopes
 
 
