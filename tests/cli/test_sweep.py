@@ -153,7 +153,7 @@ def test_dask_gives_the_serial_result_though_a_worker_is_killed(cli, tmp_path, c
     Path("case.toml").write_text(CASE)
     with jax.log_compiles(), caplog.at_level(logging.WARNING, "jax"):
         serial = cli("sweep case.toml --out serial")
-    assert caplog.text.count("Compiling jit(linearize)") <= 1 <= caplog.text.count("Compiling")
+    assert caplog.text.count("Compiling jit(_concluded)") <= 1 <= caplog.text.count("Compiling")
 
     def kill_the_worker_of_the_third_job(workers, pids):
         seen = {}

@@ -1,4 +1,4 @@
-"""What can be shown about accelerators without one."""
+"""What is compiled, and what can be shown about accelerators without one."""
 
 import os
 import re
@@ -14,32 +14,114 @@ from gradient_cases import awkward
 
 import diffbiot as db
 from diffbiot.design.evaluator import linearize, pack
+from diffbiot.geometry.mirrors import Mirror
+from diffbiot.homogenize import core, slopes, stationary
+from diffbiot.homogenize.homogenizer import on_sector
 from diffbiot.homogenize.stationary import energy, energy_and_slopes
 
+ON_THE_MESH = {
+    piece.__name__
+    for piece in (
+        *(core._cell_status, core.porosity_of),
+        *(stationary._assembled, stationary._solved, energy, energy_and_slopes),
+        *(slopes._mean_in_cell, slopes._porosity_in_cell, slopes._in_design),
+    )
+}
+"""The compiled pieces that go through the elements or the points. The others are small algebra."""
 
-def test_a_new_shape_or_material_recompiles_nothing(tiny_homogenizer, tiny_box):
-    rng, compiled = np.random.default_rng(0), []
 
-    def listen(event, *_, **__):
-        compiled.extend([event] * ("/compile/" in event))
+@pytest.fixture
+def compiled():
+    """The names of the functions that XLA is asked to compile."""
+    names = []
+
+    def listen(event, *_, fun_name="", **__):
+        if "backend_compile" in event:
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def new_setup():
+    """A Homogenizer and a box that equal those of the last call, and share no object with them."""
+    cell = db.cells.cross(resolution=1)
+    return db.Homogenizer(cell, db.isotropic(1.0, 0.3)), db.SplineBox(cell)
+
+
+def test_a_new_shape_or_material_recompiles_nothing(tiny_homogenizer, tiny_box, compiled):
+    rng = np.random.default_rng(0)
 
     def evaluate(young):
         return tiny_homogenizer(tiny_box(rng.normal(size=384) * 0.01), db.isotropic(young, 0.3))
 
     evaluate(1.0)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        evaluate(2.0)
-        assert not compiled
-        jax.jit(lambda x: x + 1)(1.0)
-        assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    compiled.clear()
+    evaluate(2.0)
+    assert not compiled
+    jax.jit(lambda x: x + 1)(1.0)
+    assert compiled
 
 
-def test_the_step_lowers_for_cuda_without_callbacks(tiny_homogenizer, tiny_box):
+@pytest.mark.slow
+def test_a_second_objective_compiles_nothing_on_the_mesh(compiled):
+    def optimize(**problem):
+        compiled.clear()
+        options = {"max_evaluations": 3, "verify": False, "progress": False}
+        db.optimize_cell(db.Problem(**problem), *new_setup(), **options)
+        return set(compiled)
+
+    flows = [db.Constraint(lambda biot: biot.permeability[0, 0], at_least=1e-6)]
+    optimize(maximize=lambda biot: biot.stiffness[0, 0, 0, 0], constraints=flows)
+    assert optimize(maximize=lambda biot: biot.stiffness[1, 1, 1, 1], constraints=flows) == {
+        "chain"
+    }
+    new_setup()[0](db.cells.cross(resolution=1))  # A result has the other coefficients too.
+    assert not optimize(maximize=lambda biot: biot.permeability[1, 1] ** 2) & ON_THE_MESH
+
+
+@pytest.mark.slow
+def test_a_second_gradient_compiles_nothing_on_the_mesh(compiled):
+    def gradient(function, *only):
+        homogenize, box = new_setup()
+        homogenize = homogenize.only(*only) if only else homogenize
+        compiled.clear()
+        jax.grad(lambda design: function(homogenize(box(design))))(jnp.zeros(box.size))
+        return set(compiled)
+
+    homogenize, box = new_setup()
+    homogenize.solve(box.cell)
+    first = gradient(lambda biot: biot.stiffness[0, 0, 0, 0] * biot.porosity)
+    assert not first & {"_assembled", "_solved"}
+    assert not gradient(lambda biot: biot.storage / biot.permeability[0, 0]) & ON_THE_MESH
+    assert not gradient(lambda biot: biot.permeability[2, 2], "permeability") & ON_THE_MESH
+
+
+def test_the_optimizers_jacobian_is_the_derivative_of_the_values(tiny_homogenizer, tiny_box):
+    design, direction = 0.01 * np.random.default_rng(0).normal(size=(2, 384))
+    arguments = (tiny_homogenizer, tiny_box, design, tiny_homogenizer.cold_start(), 1e-10)
+    biot, jacobian, *_ = linearize(db.Homogenizer.solve, *arguments)
+    behind, here, ahead = (
+        pack(tiny_homogenizer(tiny_box(design + step * direction))) for step in (-1e-3, 0, 1e-3)
+    )
+    np.testing.assert_allclose(pack(biot), here, rtol=1e-9)
+    np.testing.assert_allclose(jacobian @ direction, (ahead - behind) / 2e-3, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("poisson", "mirrors"), [(0.3, 0), pytest.param(0.4999, 3, marks=pytest.mark.slow)]
+)
+def test_the_step_lowers_for_cuda_without_callbacks(tiny_cross, tiny_box, poisson, mirrors):
+    """The second has displacement–pressure elements, on an octant."""
+    homogenize = db.Homogenizer(tiny_cross, db.isotropic(1.0, poisson))
+    if mirrors:
+        homogenize = on_sector(
+            homogenize, tiny_cross, tuple(Mirror(n, 0.0) for n in range(mirrors))
+        )
+    assert len(homogenize._setup.mirrors) == mirrors
     leaves, tree = jax.tree.flatten(
-        (tiny_homogenizer, tiny_box, jnp.zeros(384), tiny_homogenizer.cold_start(), 1e-4)
+        (homogenize, tiny_box, jnp.zeros(384), homogenize.cold_start(), 1e-4)
     )
 
     def step(*leaves):

@@ -19,7 +19,7 @@ from diffbiot.design.space import DesignSpace
 from diffbiot.design.targets import Targets
 from diffbiot.errors import InputError, SolverError
 from diffbiot.geometry.cell import Cell
-from diffbiot.homogenize.biot import Biot, named
+from diffbiot.homogenize.biot import Biot, from_named, named
 from diffbiot.homogenize.core import Solution
 from diffbiot.homogenize.formulas.linearized import formula_linearized
 from diffbiot.homogenize.homogenizer import Homogenizer
@@ -276,9 +276,8 @@ def completed(known: Biot, homogenize: Homogenizer, reduced: Homogenizer, cell: 
     if reduced is homogenize:
         return known
     solved = {name: tensor for name, tensor in named(known).items() if tensor is not None}
-    return jax.tree.map_with_path(
-        lambda path, leaf: solved.get(coefficient_name(path), leaf), homogenize.solve(cell).biot
-    )
+    others = homogenize.only(*(named(known).keys() - solved.keys())).solve(cell).biot
+    return from_named(named(others) | solved)
 
 
 def unsolved_warning(*results: Biot) -> Iterator[str]:

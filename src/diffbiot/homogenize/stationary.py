@@ -16,6 +16,7 @@ The partial derivatives are not stationary. The rule below therefore takes the f
 """
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from diffbiot import checks
 from diffbiot.fem.domain import Domain, QuadratureGeometry, ScatterIndices
 from diffbiot.fem.space import Space
 from diffbiot.geometry.cell import Cell
@@ -199,6 +201,8 @@ def equilibrium(
 ) -> tuple[Vector, Report]:
     """The fields that make the energy stationary, differentiable to any order."""
     assembled = _assembled(problem, *lax.stop_gradient((points, parameters)))
+    if not checks.is_traced((points, parameters)):  # With no derivative, all callers share code.
+        settings = replace(settings, raises=False)
     return _solved(problem, points, parameters, settings, *assembled)
 
 
