@@ -66,6 +66,7 @@ from .homogenize.formulas.record import BiotDerivative as BiotDerivative
 from .homogenize.formulas.wall import WallChange as WallChange
 from .homogenize.formulas.wall import WallSensitivity as WallSensitivity
 from .homogenize.grid.homogenizer import GridSolution as GridSolution
+from .homogenize.grid.subvolumes import Subvolumes as Subvolumes
 from .homogenize.local_fields import Fields as Fields
 from .homogenize.materials import Material as Material
 from .homogenize.measures import Field as Field

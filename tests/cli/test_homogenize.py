@@ -27,7 +27,7 @@ def test_the_finer_mesh_and_the_measures(cli, slit):
         sizes = ("specific_surface", "pore_size", "throat_size", "wall_thickness")
         assert [found[name] for name in sizes] == pytest.approx([2, 1 / 3, 1 / 3, 2 / 3], rel=1e-4)
     assert set(record) - set(record["verified"]) == {
-        *("format_version", "lattice", "order", "verified", "differences")
+        *("format_version", "lattice", "order", "method", "verified", "differences")
     }
     assert max(record["differences"].values()) < 1e-6
     text = cli(f"homogenize {slit} --verify --measures").out

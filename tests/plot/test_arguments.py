@@ -55,6 +55,7 @@ def test_a_tracer_is_refused_by_every_figure(transform, duct, result, cubic, loc
             ("report_html", (replace(result, cell=moved(x)),), {}),
             ("part", (part, holding(State, _nodal=x)), {}),
             ("structure", (holding(PartResult, cells=(moved(x),)),), {}),
+            ("subvolumes", (holding(db.Subvolumes, coefficients=(x,)),), {}),
             ("gradient_check", (holding(GradientCheck, rows=(x,)),), {}),
         ]
         assert {name for name, *_ in calls} == set(plot.__all__)

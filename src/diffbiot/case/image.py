@@ -1,5 +1,6 @@
 """A case whose cell is an image: its voxels, its materials, and the solver that takes it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ from diffbiot.geometry.topology import Topology
 from diffbiot.geometry.voxels import FLUID, NAMES, Voxels
 from diffbiot.homogenize.materials import Material, Solid, by_region
 from diffbiot.io.images import read_image, stated_unit
+from diffbiot.io.stl import as_unit
 from diffbiot.io.voxelize import solid_numbers
 
 _MOST_MESHED = 32**3
+_SI_BELOW = 5e-4
 
 
 def image_of(table: schema.ImageCell, file: Path) -> tuple[Voxels, str | None]:
@@ -44,6 +47,18 @@ def takes_grid(
         return method == "grid"
     is_sampled = not isinstance(settings.cell, schema.ImageCell)
     return is_sampled or image.regions.size * 2 ** sum(image.mirror) > _MOST_MESHED
+
+
+def length_unit(given: str | None, stated: str | None, image: Voxels | None) -> str | None:
+    """The one given, or else the one that a file states. Tiny voxels are taken to be in metres."""
+    if given is not None:
+        return as_unit(given)
+    with suppress(InputError):
+        if stated is not None:
+            return as_unit(stated)
+        if image is not None and max(image.voxel_size) < _SI_BELOW:
+            return "m"
+    return None
 
 
 def regions_of(cell: Cell | None, image: Voxels | None) -> Topology:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from diffbiot.fem.elements import HEXAHEDRON
 from diffbiot.geometry.cell import Cell
-from diffbiot.geometry.voxels import Voxels
+from diffbiot.geometry.voxels import Voxels, with_mirror_images
 from diffbiot.mesher.assemble import labelled_cell
 from diffbiot.mesher.mesh import check_element_count
 
@@ -45,8 +45,7 @@ def voxel_mesh(image: Voxels) -> Cell:
     )
     check_element_count(image.regions.size * 2 ** sum(image.mirror), cure)
 
-    added = [(0, count) for count in np.multiply(image.shape, image.mirror)]
-    regions = np.pad(image.regions, added, mode="symmetric").astype(int)
+    regions = with_mirror_images(image).regions.astype(int)
     regions = regions[..., 0] if image.is_planar else regions
     corners = [count + 1 for count in regions.shape]
     points = np.indices(corners).reshape(regions.ndim, -1).T * image.voxel_size[: regions.ndim]

@@ -1,36 +1,136 @@
-"""Compute the Biot coefficients of a cell."""
+"""Compute the Biot coefficients of a cell or an image."""
 
 import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from diffbiot.case.values import positive
 from diffbiot.cli import loads
 from diffbiot.cli.options import new_file
-from diffbiot.cli.source import add_cell_arguments, add_material_arguments, load_case
+from diffbiot.cli.source import (
+    add_cell_arguments,
+    add_material_arguments,
+    add_method_argument,
+    load_case,
+    option,
+)
+from diffbiot.errors import InputError
+from diffbiot.files import save_figure
 from diffbiot.run import console
 
-_TOLERANCE = 1e-6  # no gradient is taken, and the values are good to its square
+if TYPE_CHECKING:
+    from diffbiot.case.case import Case
+    from diffbiot.geometry.voxels import Voxels
+    from diffbiot.homogenize.biot import Biot
+    from diffbiot.homogenize.mesh_check import MeshCheck
+
+_TOLERANCE = 1e-6  # On a mesh no gradient is taken, and the values are good to its square.
+_STAIRCASE = "the voxels' staircase, whose permeability is under that of the shape that they sample"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_cell_arguments(parser)
     add_material_arguments(parser)
+    add_method_argument(parser)
     add = parser.add_argument
+    add(
+        "--tolerance",
+        type=option(positive),
+        metavar="X",
+        help="a grid's relative error in the coefficients (1e-3); a mesh's residual (1e-6)",
+    )
     add("--json", action="store_true", help="print one JSON object in place of the table")
-    add("--verify", action="store_true", help="solve on a finer mesh too, and show the differences")
+    add("--verify", action="store_true", help="estimate the error from the resolution")
     add("--measures", action="store_true", help="add diffusivity, and sizes of pores and walls")
-    add("--fields", metavar="FILE.vtu", help="also write the correctors and the flow for ParaView")
-    add("--overwrite", action="store_true", help="replace that file if it exists")
+    add("--unit", help="of the lengths, such as um or m: adds the permeability in millidarcy")
+    add("--fields", metavar="FILE", help="write the fields for ParaView: .vtu, or a grid's .vti")
+    add("--subvolumes", metavar="FILE.png", help="solve and plot growing parts of an image")
+    add("--overwrite", action="store_true", help="replace those files if they exist")
     loads.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    fields, load = arguments.fields, loads.given(arguments)
-    if fields is not None:
-        fields = new_file(fields, (".vtu",), overwrite=arguments.overwrite)
+    load = loads.given(arguments)
+    fields, picture = (
+        None if name is None else new_file(name, suffixes, overwrite=arguments.overwrite)
+        for name, suffixes in (
+            (arguments.fields, (".vtu", ".vti")),
+            (arguments.subvolumes, (".png", ".svg", ".pdf")),
+        )
+    )
+    suffix = fields and fields.suffix.lower()
+    if picture or suffix == ".vti":
+        if arguments.method == "mesh" or (arguments.order and not arguments.method):
+            asked = "--subvolumes" if picture else "A .vti file"
+            raise InputError(f"{asked} is for the grid. Leave out --order and --method mesh.")
+        arguments.method = "grid"
     case = load_case(arguments)
-    loads.check(load, case.cell)
+    if case._grid is not None and suffix == ".vtu":
+        raise InputError("The grid's fields go into a .vti file. A .vtu needs --method mesh.")
+    report = _Report(arguments, case)
+    if case._grid is None:
+        _on_mesh(report, case, fields, load)
+    else:
+        _on_grid(report, case, case._grid, fields, load, picture)
+    report.finish()
+    return 0
 
-    from diffbiot.geometry.sizes import measurable_sizes
-    from diffbiot.homogenize import coefficients
+
+class _Report:
+    """Prints each table as soon as it is known, or else one JSON object at the end."""
+
+    def __init__(self, arguments: argparse.Namespace, case: "Case") -> None:
+        from diffbiot.case.image import length_unit
+
+        self.measures, self.verify, self._json = (
+            arguments.measures,
+            arguments.verify,
+            arguments.json,
+        )
+        self._case, self._unit = case, length_unit(arguments.unit, case._unit, case.image)
+        self._sizes: dict[str, Any] = {}
+        self._record: dict[str, Any] = {}
+
+    def add_coefficients(self, biot: "Biot", **about: Any) -> None:
+        from diffbiot.geometry.sizes import measurable_sizes
+        from diffbiot.homogenize.coefficients import table_text
+
+        if self.measures:
+            self._sizes = measurable_sizes(self._case._grid or self._case.cell)
+        self._record = self._record_of(biot) | about
+        notes = [f"Wall model: {about['wall_model']}."] if "wall_model" in about else []
+        if self._unit:
+            self._record["unit"] = self._unit
+            notes.append(f"Millidarcies take the lengths in {self._unit}; see --unit.")
+        elif self._case.image is not None:
+            notes.append("For millidarcies, give --voxel-size and --unit.")
+        self.add("\n".join([table_text(self._record), *notes]))
+
+    def add_check(self, check: "MeshCheck", **about: Any) -> None:
+        # The sizes are those of the wall itself, which the check does not change.
+        verified = self._record_of(check.verified)
+        self.add(f"\n{check}", verified=verified, differences=check.differences, **about)
+
+    def add(self, text: str, **keys: Any) -> None:
+        self._record |= keys
+        if not self._json:
+            print(text, flush=True)
+
+    def finish(self) -> None:
+        from diffbiot.homogenize.coefficients import VERSION, json_text
+
+        if self._json:
+            print(json_text({"format_version": VERSION} | self._record))
+
+    def _record_of(self, biot: "Biot") -> dict[str, Any]:
+        from diffbiot.homogenize.coefficients import NO_DIFFUSION, in_millidarcy, to_record
+
+        record = to_record(biot)
+        record |= {name: None for name in NO_DIFFUSION if self.measures and name not in record}
+        return record | self._sizes | (in_millidarcy(biot, self._unit) if self._unit else {})
+
+
+def _on_mesh(report: _Report, case: "Case", fields: Path | None, load: loads.Load) -> None:
     from diffbiot.homogenize.diffusion import Diffusion, can_diffuse
     from diffbiot.homogenize.fields import solved, write_fields
     from diffbiot.homogenize.homogenizer import check_refined_fits, on_finer_mesh
@@ -38,9 +138,10 @@ def run(arguments: argparse.Namespace) -> int:
     from diffbiot.homogenize.status import FAILURES
     from diffbiot.solvers.guard import one_or_raise
 
-    has_measures = arguments.measures and can_diffuse(case.cell)
-    homogenize = case._homogenizer_with([Diffusion()] if has_measures else [])
-    if arguments.verify:
+    loads.check(load, case.cell)
+    diffuses = report.measures and can_diffuse(case.cell)
+    homogenize = case._homogenizer_with([Diffusion()] if diffuses else [])
+    if report.verify:
         check_refined_fits(homogenize)
     tolerance = case._solver.get("tolerance", _TOLERANCE)
     if load:
@@ -48,29 +149,76 @@ def run(arguments: argparse.Namespace) -> int:
         one_or_raise(solution.status, FAILURES)
     else:
         solution, local = solved(homogenize, case.cell, tolerance), None
-    absent = coefficients.NO_DIFFUSION if arguments.measures else {}
-    record = coefficients.to_record(solution.biot)
-    record |= {name: None for name in absent if name not in record}
-    sizes = measurable_sizes(case.cell) if arguments.measures else {}
-    record |= sizes
-    if not arguments.json:
-        print(coefficients.table_text(record), flush=True)
+    wall = {} if case.image is None else {"wall_model": _STAIRCASE}
+    report.add_coefficients(
+        solution.biot, lattice=case.cell.lattice, order=case.order, method="mesh", **wall
+    )
     if fields is not None and local is not None:
         local.write(fields, **load)
         console.say(f"Wrote {fields}. {loads.peaks(local, load)}")
     elif fields is not None:
         write_fields(homogenize, case.cell, solution, fields)
         console.say(f"Wrote {fields}")
-
-    about = {"lattice": case.cell.lattice, "order": case.order}
-    if arguments.verify:
+    if report.verify:
         console.say("Solving on a finer mesh")
-        check = on_finer_mesh(homogenize, case.cell, solution.biot)
-        # The finer mesh has the same wall, and the sizes are those of the wall itself.
-        about["verified"] = absent | coefficients.to_record(check.verified) | sizes
-        about["differences"] = check.differences
-        if not arguments.json:
-            print(f"\n{check}")
-    if arguments.json:
-        print(coefficients.json_text({"format_version": coefficients.VERSION} | record | about))
-    return 0
+        report.add_check(on_finer_mesh(homogenize, case.cell, solution.biot))
+
+
+def _on_grid(
+    report: _Report,
+    case: "Case",
+    image: "Voxels",
+    fields: Path | None,
+    load: loads.Load,
+    picture: Path | None,
+) -> None:
+    from diffbiot.geometry.summary import image_lattice
+    from diffbiot.homogenize.coefficients import to_record
+    from diffbiot.homogenize.diffusion import Diffusion
+    from diffbiot.homogenize.grid import export, resolution, subvolumes
+    from diffbiot.homogenize.grid.friction import WALL_MODEL
+    from diffbiot.homogenize.grid.homogenizer import GridHomogenizer
+    from diffbiot.homogenize.limits import grid_bytes
+    from diffbiot.homogenize.status import error_of
+    from diffbiot.io.write_image import write_image
+
+    # What --verify and --subvolumes refuse, they refuse before the long solve.
+    others = resolution.resampled(image) if report.verify else []
+    parts = subvolumes.crops(image) if picture else []
+    needed = grid_bytes(image, ["elasticity", "flow", *["diffusion"] * report.measures])
+    console.say(f"Grid: {image!r}, which needs about {needed / 1e9:.1f} GB of memory")
+    homogenize = GridHomogenizer(
+        image,
+        case.solid,
+        case.fluid_compressibility,
+        problems=[Diffusion()] * report.measures,
+        progress=True,
+        **case._solver,
+    )
+    solution = homogenize.solve()
+    if not solution.ok:
+        raise error_of(int(solution.status))
+    biot, lattice = solution.biot, image_lattice(image)
+    report.add_coefficients(biot, lattice=lattice, order=1, method="grid", wall_model=WALL_MODEL)
+    if fields is not None:
+        if load:
+            named = export.loaded_fields(homogenize, solution, **load)
+        else:
+            named = export.unit_fields(homogenize, solution, image)
+        write_image(image, fields, named)
+        console.say(f"Wrote {fields}")
+
+    solve = homogenize._for_other_images()
+    del homogenize, solution  # The next solves need their memory.
+    if others:
+        console.say("Solving two samples at half the resolution")
+        report.add_check(resolution.estimate(others, solve, biot), verified_by=resolution.HOW)
+    if picture is not None:
+        from diffbiot.plot import subvolumes as plotted
+
+        console.say(f"Solving {len(parts)} sub-volumes")
+        study = subvolumes.study(parts, solve, image, biot)
+        volumes = zip(study.shapes, study.coefficients, strict=True)
+        report.add(f"\n{study}", subvolumes=[{"shape": n} | to_record(own) for n, own in volumes])
+        save_figure(plotted(study), picture)
+        console.say(f"Wrote {picture}")

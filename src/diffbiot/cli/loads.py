@@ -38,7 +38,7 @@ def given(arguments: argparse.Namespace) -> Load:
     load = {name: value for name, value in load.items() if value is not None}
     if load and arguments.fields is None:
         first = next(iter(load)).replace("_", "-")
-        raise InputError(f"--{first} is for the local fields. Add --fields FILE.vtu.")
+        raise InputError(f"--{first} is for the local fields. Add --fields FILE.vtu or FILE.vti.")
     flows = "flux" in load or "pressure_gradient" in load
     if flows and "viscosity" not in load:
         raise InputError("A flow needs --viscosity: that of water is 1e-3 in SI units.")

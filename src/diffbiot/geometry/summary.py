@@ -79,18 +79,12 @@ def image_summary(image: Voxels) -> dict[str, Any]:
 
     It builds no mesh. A part and its mirror images count as one.
     """
-    regions, edges, mirror, is_planar = (
-        image.regions,
-        image.voxel_size,
-        image.mirror,
-        image.is_planar,
-    )
+    regions, mirror, is_planar = image.regions, image.mirror, image.is_planar
     shape, copies = np.multiply(regions.shape, np.add(mirror, 1)), 2 ** sum(mirror)
-    periods, elements, points = shape * edges, int(shape.prod()), int((shape + 1).prod())
-    if is_planar:
-        periods[2] = periods[:2].mean()
+    periods = image_lattice(image).diagonal()
+    elements, points = int(shape.prod()), int((shape + 1).prod())
     counts, is_fluid = np.bincount(regions.ravel()), regions == FLUID
-    sides = np.array(edges[: 3 - is_planar])
+    sides = np.array(image.voxel_size[: 3 - is_planar])
     quality = float(len(sides) / np.sqrt((sides**2).sum() * (sides**-2).sum()))
     first = {"worst_element": 0, "worst_place": (periods / shape / 2).tolist()}
 
@@ -131,6 +125,12 @@ def image_summary(image: Voxels) -> dict[str, Any]:
         "pores": phase(is_fluid),
         "solid": phase(~is_fluid),
     }
+
+
+def image_lattice(image: Voxels) -> np.ndarray:
+    """That of the image's mesh, which holds the mirror images too."""
+    periods = np.multiply(image.shape, image.voxel_size) * np.add(image.mirror, 1)
+    return np.diag([*periods[:2], periods[:2].mean()] if image.is_planar else periods)
 
 
 def summary_text(summary: dict[str, Any]) -> str:

@@ -104,6 +104,12 @@ def with_regions(image: Voxels, regions: np.ndarray, **changes: object) -> Voxel
     return changed
 
 
+def with_mirror_images(image: Voxels) -> Voxels:
+    """The periodic cell that an image stands for."""
+    added = [(0, count) for count in np.multiply(image.shape, image.mirror)]
+    return with_regions(image, np.pad(image.regions, added, mode="symmetric"), mirror=(False,) * 3)
+
+
 def _as_image(array: ArrayLike) -> np.ndarray:
     image = checks.as_array(array)
     if image.dtype.kind not in "biuf":

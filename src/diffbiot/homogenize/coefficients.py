@@ -14,9 +14,11 @@ from diffbiot.homogenize.biot import Biot, title_of
 from diffbiot.homogenize.derived import is_singular
 from diffbiot.homogenize.quantities import QUANTITIES, Measure
 from diffbiot.homogenize.voigt import LABELS, from_voigt, to_voigt
+from diffbiot.io.stl import in_metres
 
 VERSION = 1
 _ENGINEERING = np.array([1, 1, 1, 2, 2, 2])
+_MILLIDARCY = 9.869233e-16  # m²
 _ROWS = {
     "porosity": "Porosity",
     "stiffness": "Drained stiffness A",
@@ -64,6 +66,14 @@ def to_record(biot: Biot) -> dict[str, Any]:
     return plain(record | ({_EXTRA: list(biot.extra)} if biot.extra else {}))
 
 
+def in_millidarcy(biot: Biot, unit: str) -> dict[str, Any]:
+    """A further key of a record, for lengths in this unit."""
+    if biot.permeability is None:
+        return {}
+    factor = in_metres(unit) ** 2 / _MILLIDARCY
+    return {"permeability_millidarcy": plain(np.asarray(biot.permeability) * factor)}
+
+
 def from_record(record: dict[str, Any]) -> Biot:
     def array(name: str, *shape: int) -> np.ndarray:
         return np.array(record[name], dtype=float).reshape(shape)
@@ -108,6 +118,7 @@ def table_text(record: dict[str, Any]) -> str:
         absent["throat_size"] = "none: no way through the pores was found"
     titles = (
         _ROWS
+        | {"permeability_millidarcy": "K in millidarcy"}
         | {name: title_of(name) for name in (*record.get(_EXTRA, ()), "diffusivity")}
         | _OF_DIFFUSION
         | sizes.TITLES

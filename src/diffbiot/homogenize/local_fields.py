@@ -48,6 +48,12 @@ _FAILURES: dict[int, tuple[type[Exception], str]] = {
 }
 
 
+def refusal_of_load(is_flux: bool) -> Exception:
+    """The error for a stress or a flux in a direction that cannot take it."""
+    kind, message = _FAILURES[_NOT_CARRIED if is_flux else _NOT_BORNE]
+    return kind(message)
+
+
 class _Kind(NamedTuple):
     phase: str
     source: str

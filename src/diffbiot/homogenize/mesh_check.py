@@ -16,12 +16,12 @@ _NEGLIGIBLE = 1e-6  # of the largest entry: a direction that is closed, or carri
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MeshCheck(Displayed):
-    """What `Homogenizer.verify` returns. It prints as a table."""
+    """What `Homogenizer.verify` and `GridHomogenizer.verify` return. It prints as a table."""
 
     coefficients: Biot
-    """On the cell's own mesh."""
+    """On the cell's own mesh, or on the image."""
     verified: Biot
-    """On the mesh with every edge halved."""
+    """On the mesh with every edge halved. For an image, extrapolated to voxels of no size."""
 
     @property
     def differences(self) -> dict[str, float]:
@@ -44,18 +44,20 @@ class MeshCheck(Displayed):
             differences[name] = _relative_change(own, verified, rounding)
         return differences
 
-    def _blocks(self) -> list[Block]:
-        coarse, fine, differences = named(self.coefficients), named(self.verified), self.differences
-        rows = [
+    def _rows(self) -> list[list[str]]:
+        coarse, fine = named(self.coefficients), named(self.verified)
+        return [
             [
                 title_of(name),
                 *(number(_largest(on[name]), 6) for on in (coarse, fine)),
                 f"{100 * gap:.3f} %",
             ]
-            for name, gap in differences.items()
+            for name, gap in self.differences.items()
         ]
+
+    def _blocks(self) -> list[Block]:
         if doubtful := [
-            name.replace("_", " ") for name, gap in differences.items() if gap > AGREEMENT
+            name.replace("_", " ") for name, gap in self.differences.items() if gap > AGREEMENT
         ]:
             verdict = alert(
                 f"The finer mesh changes these by more than 1 %: {', '.join(doubtful)}. Its values "
@@ -64,7 +66,7 @@ class MeshCheck(Displayed):
         else:
             verdict = "The two meshes agree to 1 %."
         return [
-            Table(rows, ["Largest entry of", "This mesh", "Finer mesh", "Greatest change"]),
+            Table(self._rows(), ["Largest entry of", "This mesh", "Finer mesh", "Greatest change"]),
             verdict,
             "The finer mesh has every edge halved and the same walls, so this does not test how "
             "well the mesh follows the shape that you meant.",

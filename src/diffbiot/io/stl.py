@@ -48,6 +48,10 @@ def as_unit(unit: object) -> str:
     return word
 
 
+def in_metres(unit: object) -> float:
+    return _MILLIMETRES[as_unit(unit)] / 1e3
+
+
 def write_solid(
     cell: Cell,
     path: PathLike,

@@ -10,6 +10,7 @@ from diffbiot.plot.histograms import histogram
 from diffbiot.plot.history import convergence
 from diffbiot.plot.part_views import part
 from diffbiot.plot.report import report_html
+from diffbiot.plot.representative import subvolumes
 
 __all__ = [
     "cell",
@@ -21,4 +22,5 @@ __all__ = [
     "pores_before_after",
     "report_html",
     "structure",
+    "subvolumes",
 ]

@@ -1,6 +1,7 @@
 """From an image to its Biot coefficients, with no mesh."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffbiot import checks
-from diffbiot.errors import InputError
+from diffbiot.errors import DiffbiotWarning, InputError
 from diffbiot.fem.precision import require_double_precision
 from diffbiot.geometry.voxels import FLUID, NAMES, Voxels
 from diffbiot.homogenize.added import as_problems
@@ -22,14 +23,17 @@ from diffbiot.homogenize.core import Solution
 from diffbiot.homogenize.diffusion import Diffusion
 from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.flow import Flow
+from diffbiot.homogenize.grid import resolution
 from diffbiot.homogenize.grid.diffusion import grid_diffusion
 from diffbiot.homogenize.grid.elasticity import GridElasticity, allowed_by, stacked_moduli
 from diffbiot.homogenize.grid.flow import grid_flow
 from diffbiot.homogenize.grid.problem import Controls, Grey, GridProblem, Outcome
 from diffbiot.homogenize.grid.progress import showing
+from diffbiot.homogenize.grid.subvolumes import FRACTIONS, Subvolumes, crops, study
 from diffbiot.homogenize.homogenizer import as_compressibility, as_tolerance, left_out, scaled
 from diffbiot.homogenize.limits import check_grid_fits
 from diffbiot.homogenize.materials import Solid, of_regions
+from diffbiot.homogenize.mesh_check import MeshCheck
 from diffbiot.homogenize.problem import CellProblem, case_count
 from diffbiot.homogenize.status import FAILURES, Status, error_of
 from diffbiot.homogenize.voigt import to_voigt
@@ -39,6 +43,7 @@ from diffbiot.solvers.krylov import Stopping
 _SINGLE_TOLERANCE = 1e-4  # the tightest for single precision
 _SINGLE_CONTRAST = 1e3  # the greatest, between any two moduli of the solids
 _SYMMETRIC_TO = 1e-5
+_ONE_OF = {"elasticity": "stiffness", "flow": "permeability", "diffusion": "diffusivity"}
 
 
 class GridSolution(Solution):
@@ -81,8 +86,7 @@ class GridHomogenizer(eqx.Module):
     _density: Array | None
     _stopping: Stopping
     _skipped: frozenset[str] = eqx.field(static=True)
-    _mirror: tuple[bool, ...] = eqx.field(static=True)
-    _is_planar: bool = eqx.field(static=True)
+    _image: Voxels = eqx.field(static=True)
     _is_single: bool = eqx.field(static=True)
     _progress: bool = eqx.field(static=True)
 
@@ -114,7 +118,7 @@ class GridHomogenizer(eqx.Module):
         limit = np.int32(checks.whole("max_iterations", max_iterations))
         self._stopping = Stopping(as_tolerance(tolerance), jnp.asarray(limit))
         self._progress = checks.flag("progress", progress)
-        self._mirror, self._is_planar = image.mirror, image.is_planar
+        self._image = image
         shards, is_grey = _as_devices(devices), density is not None
 
         present = np.flatnonzero(np.bincount(image.regions.ravel())).tolist()
@@ -250,6 +254,31 @@ class GridHomogenizer(eqx.Module):
                 found |= {names[0]: nothing[..., 0], names[1]: nothing}
         return found
 
+    def verify(self) -> MeshCheck:
+        """Solve at half the resolution too, and extrapolate to the shape that the image samples.
+
+        That shows how far the voxels' size puts the coefficients off. This is no JAX function.
+
+        Example:
+            >>> print(homogenize.verify())
+        """
+        solve, coarse = self._for_other_images(), resolution.resampled(self._image)
+        return resolution.estimate(coarse, solve, self())
+
+    def subvolumes(self, fractions: Sequence[float] = FRACTIONS) -> Subvolumes:
+        """Solve parts of growing size, and the whole, to see whether the image is representative.
+
+        This is no JAX function.
+
+        Args:
+            fractions: The edges of each part, as a share of the image's.
+
+        Example:
+            >>> plot.subvolumes(homogenize.subvolumes())
+        """
+        solve, parts = self._for_other_images(), crops(self._image, fractions)
+        return study(parts, solve, self._image, self())
+
     def cold_start(self) -> Any:
         """The `state` to begin a loop or a `lax.scan` with."""
         return {name: solver.zeros() for name, solver in self._solvers.items()}
@@ -266,17 +295,39 @@ class GridHomogenizer(eqx.Module):
         vars(reduced).update(vars(self), _skipped=skipped, _solvers=solvers)
         return reduced
 
+    def _for_other_images(self) -> Callable[[Voxels], Biot]:
+        """Solves a crop or a resampling with these settings. It keeps no solver alive."""
+        checks.untraced("Solving other images", self)
+        if self._density is not None:
+            raise InputError("verify and subvolumes take a segmented image. Leave density out.")
+        elasticity: Any = self._problems[0]
+        options: dict[str, Any] = {
+            "problems": self._problems[2:],
+            "only": [_ONE_OF[p.name] for p in self._problems if p.name not in self._skipped],
+            "tolerance": float(self._stopping.tolerance),
+            "max_iterations": int(self._stopping.max_iterations),
+            "progress": self._progress,
+        }
+
+        def solve(image: Voxels) -> Biot:
+            solid = {n: own for n, own in elasticity.materials.items() if n in image.regions}
+            with warnings.catch_warnings():  # The user's own image has given those that count.
+                warnings.simplefilter("ignore", DiffbiotWarning)
+                return GridHomogenizer(image, solid, elasticity.compressibility, **options)()
+
+        return solve
+
     def _as_density(self, density: Any) -> Array:
         shape = self._is_fluid.shape
         is_traced = checks.is_traced(density)
         array = jnp.asarray(density) if is_traced else checks.as_array(density)
         if (
-            array.shape not in (shape, shape[: 3 - self._is_planar])
+            array.shape not in (shape, shape[: 3 - self._image.is_planar])
             or array.dtype.kind not in "biuf"
         ):
             raise InputError(
                 f"density must be an array of numbers of the image's shape, with x first: "
-                f"{shape[: 3 - self._is_planar]}, not {array.shape}."
+                f"{shape[: 3 - self._image.is_planar]}, not {array.shape}."
             )
         if not is_traced and not ((array >= 0) & (array <= 1)).all():
             raise error_of(Status.BAD_DENSITY)
@@ -288,7 +339,7 @@ class GridHomogenizer(eqx.Module):
         require_double_precision()
         elasticity: Any = self._problems[0]
         if solid is not None:
-            materials = _materials(solid, sorted(elasticity.materials), self._mirror)
+            materials = _materials(solid, sorted(elasticity.materials), self._image.mirror)
             elasticity = replace(elasticity, materials=materials)
         if compressibility is not None:
             elasticity = replace(elasticity, compressibility=as_compressibility(compressibility))
@@ -313,7 +364,7 @@ class GridHomogenizer(eqx.Module):
         stopping = self._stopping
         if tolerance is not None:
             stopping = stopping._replace(tolerance=as_tolerance(tolerance))
-        status, stopping = _check(problems[0], grey, stopping, self._mirror)
+        status, stopping = _check(problems[0], grey, stopping, self._image.mirror)
         is_single = self._is_single and _allows_single(tolerance, problems[0])
         shown = self._progress and not checks.is_traced((status, state, stopping))
         controls = Controls(stopping, raises, shown, is_single)
@@ -341,7 +392,7 @@ class GridHomogenizer(eqx.Module):
     __eq__ = object.__eq__  # pyright: ignore[reportAssignmentType]
 
     def __repr__(self) -> str:
-        shape = "×".join(map(str, self._is_fluid.shape[: 3 - self._is_planar]))
+        shape = "×".join(map(str, self._is_fluid.shape[: 3 - self._image.is_planar]))
         names = [p.name for p in self._problems if p.name not in self._skipped]
         return f"GridHomogenizer({', '.join([f'{shape} voxels', *names])})"
 
