@@ -90,6 +90,7 @@ def signature(function):
     """Without annotations, which print differently from one Python to the next."""
     parameters = inspect.signature(function).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
+    bare = [p for p in bare if not (p.name.startswith("_") and p.kind == p.KEYWORD_ONLY)]
     return re.sub(r" at 0x\w+", "", str(inspect.Signature(bare)))
 
 
