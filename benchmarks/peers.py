@@ -1,6 +1,7 @@
 """Time diffbiot beside other finite-element programs, on the same meshes and in turns.
 
-Exits 1 if their answers disagree. Run it on an idle machine.
+Each figure in the last table is a ratio within this run. "NGSolve" is one warm evaluation of the
+values. Exits 1 if the programs' answers disagree. Run it on an idle machine.
 """
 
 import argparse
@@ -9,25 +10,35 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
+import difficulty
 import jax
 import numpy as np
+from difficulty import EXPERIMENTS, Rows
 
 import diffbiot as db
+from diffbiot.bench.answers import differences, wrong
+from diffbiot.display import Table
 
 WORKERS = Path(__file__).parent / "workers"
-AGREEMENT = {
-    "porosity": 1e-4,
-    "stiffness": 1e-4,
-    "coupling": 1e-4,
-    "storage": 1e-4,
-    "permeability": 5e-4,
+STEPS_PER_ROUND = 8
+GAIN, MISS = 0.094, 1e-3  # S/P on the cross ends a little above this gain.
+ROWS = {
+    "steps": "a step and the first evaluation, on each mesh",
+    "others": "jax-fem and SfePy too, on each small mesh",
+    "command": "all of `diffbiot optimize sp.toml`, and its evaluations, on the first mesh",
+    "asymmetric": "a step on a gyroid that is bent at random",
+    "cubic": "a step with cubic symmetry on the default cross",
+    "second": "what a second objective compiles",
+    "stokes": "the Stokes iterations at the end of P/SX′",
+    "gel": "the elastic iterations at ν = 0.4999",
 }
-STEPS_PER_ROUND = 12
 
 
 class Worker:
@@ -70,86 +81,179 @@ def save(cell: db.Cell, path: Path, *, flat: bool = False) -> Path:
     return path
 
 
-def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, float]:
-    """Relative to each tensor's largest entry."""
-    shared = [name for name in AGREEMENT if name in theirs]
-    return {
-        n: np.abs(np.subtract(ours[n], theirs[n])).max() / np.abs(theirs[n]).max() for n in shared
-    }
+class Comparison(NamedTuple):
+    """Seconds on one mesh."""
+
+    ngsolve: float
+    ngsolve_first: float
+    step: float
+    first: float | None
+    """Ours, with the Jacobian."""
 
 
-def compare(title: str, cell: db.Cell, folder: Path, options: argparse.Namespace) -> bool:
-    mesh = save(cell, folder / "mesh.npz")
-    ours = {
-        kind: Worker(sys.executable, "with_diffbiot.py", mesh, kind)
-        for kind in ("values", "jacobian", "step")
-    }
-    peers = {
-        "NGSolve, all values": (Worker(sys.executable, "with_ngsolve.py", mesh), ours["values"])
-    }
-    is_small = len(cell.elements) <= options.elastic_limit
-    if is_small and find_spec("jax_fem"):
-        peers["jax-fem, elastic values"] = (
-            Worker(sys.executable, "with_diffbiot.py", mesh, "jax_fem"),
-            ours["values"],
+class Bench:
+    def __init__(self, options: argparse.Namespace, folder: Path) -> None:
+        self.options, self.folder, self.agree = options, folder, True
+
+    def compare(
+        self, title: str, cell: db.Cell, step: str = "step", in_full: bool = False
+    ) -> Comparison:
+        """Print one mesh's table. Unless it is `in_full`, that has only a step and NGSolve."""
+        mesh = save(cell, self.folder / "mesh.npz")
+        ngsolve = Worker(sys.executable, "with_ngsolve.py", mesh)
+        steps = ours(mesh, step, json.dumps(ngsolve.first["permeability"]))
+        # Each program, and the one whose answers it is compared with.
+        programs = {"diffbiot, S/P step": (steps, ngsolve)}
+        values, jacobian = (ours(mesh, k) if in_full else None for k in ("values", "jacobian"))
+        if values and jacobian:
+            programs["diffbiot, all values, cold start"] = values, ngsolve
+            programs["diffbiot, with the design Jacobian"] = jacobian, ngsolve
+        programs["NGSolve, all values"] = ngsolve, None
+        if values and "others" in self.options.rows:
+            programs |= self._others(cell, mesh, values)
+        for _ in range(self.options.rounds):
+            for worker in [*(own for own, _ in programs.values()), *[steps] * STEPS_PER_ROUND]:
+                worker.evaluate()
+
+        rows = []
+        for label, (worker, witness) in programs.items():
+            worker.close()
+            warm = median(worker.times)
+            times = [f"{worker.first['seconds']:.2f}", f"{warm:.3f}", str(len(worker.times))]
+            ratio = f"{warm / median(steps.times):.1f}"
+            rows.append([label, *times, ratio, self._verdict(worker, witness) if witness else ""])
+        print(f"\n{title}: {len(cell.elements):,} elements, on {jax.devices()[0].device_kind}")
+        heads = ["", "first, s", "warm, s", "times", "÷ step", "differs by"]
+        print(Table(rows, heads).text(), flush=True)
+        if values and jacobian:
+            added = median(jacobian.times) / median(values.times) - 1
+            print(f"The design Jacobian adds {100 * added:.0f} % to the values.", flush=True)
+        first = jacobian.first["seconds"] if jacobian else None
+        return Comparison(
+            median(ngsolve.times), ngsolve.first["seconds"], median(steps.times), first
         )
-    if is_small and options.sfepy:
-        flat = save(cell, folder / "flat.npz", flat=True)
-        (witness := Worker(sys.executable, "with_diffbiot.py", flat, "values")).close()
-        peers["SfePy, elastic values, flat faces"] = (
-            Worker(options.sfepy, "with_sfepy.py", flat),
-            witness,
-        )
-    everyone = [*ours.values(), *(peer for peer, _ in peers.values())]
-    for _ in range(options.rounds):
-        for worker in [*everyone, *[ours["step"]] * (STEPS_PER_ROUND - 1)]:
-            worker.evaluate()
-    for worker in everyone:
-        worker.close()
 
-    step, values, jacobian = (median(ours[kind].times) for kind in ("step", "values", "jacobian"))
-    print(f"\n{title}: {len(cell.elements):,} elements, on {jax.devices()[0].device_kind}")
-    print(f"{'':42}{'first, s':>9}{'warm, s':>9}{'÷ step':>8}{'differs by':>12}")
-    label = f"diffbiot, S/P step (median of {len(ours['step'].times)})"
-    print(f"{label:51}{step:9.3f}{1:8.1f}")
+    def _others(self, cell: db.Cell, mesh: Path, values: Worker) -> dict[str, tuple]:
+        found, is_small = {}, len(cell.elements) <= self.options.elastic_limit
+        if is_small and find_spec("jax_fem"):
+            found["jax-fem, elastic values"] = ours(mesh, "jax_fem"), values
+        if is_small and self.options.sfepy:
+            flat = save(cell, self.folder / "flat.npz", flat=True)
+            (witness := ours(flat, "values")).close()
+            sfepy = Worker(self.options.sfepy, "with_sfepy.py", flat)
+            found["SfePy, elastic values, flat faces"] = sfepy, witness
+        return found
 
-    def row(label: str, worker: Worker) -> str:
-        warm = median(worker.times)
-        return f"{label:42}{worker.first['seconds']:9.2f}{warm:9.3f}{warm / step:8.1f}"
+    def _verdict(self, worker: Worker, witness: Worker) -> str:
+        shared = {name: own for name, own in witness.first.items() if name in worker.first}
+        gaps = differences(worker.first, shared)
+        self.agree &= not (names := wrong(gaps))
+        return f"{max(gaps.values()):.1e}" + f"  DISAGREES in {', '.join(names)}" * bool(names)
 
-    print(row("diffbiot, all values, cold start", ours["values"]))
-    print(row("diffbiot, with the design Jacobian", ours["jacobian"]))
-    agree = True
-    for label, (peer, witness) in peers.items():
-        gaps = differences(witness.first, peer.first)
-        wrong = [name for name, gap in gaps.items() if not gap <= AGREEMENT[name]]
-        verdict = f"  DISAGREES in {', '.join(wrong)}" if wrong else ""
-        print(f"{row(label, peer)}{max(gaps.values()):12.1e}{verdict}")
-        agree &= not wrong
-    print(
-        f"The design Jacobian adds {100 * (jacobian / values - 1):.0f} % to the values.", flush=True
-    )
-    return agree
+    def command(self, title: str, ngsolve: float) -> Rows:
+        """As a user's first run: the compilation cache is empty."""
+        out, options = self.folder / "run", self.options
+        words = [sys.executable, "-m", "diffbiot", "optimize", EXPERIMENTS / "sp.toml", "-o", out]
+        words += ["--mesh", options.meshes[0]] if options.meshes else []
+        words += ["--fluid", *options.fluid] if options.meshes and options.fluid else []
+        empty = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(self.folder / "cache")}
+        start = time.perf_counter()
+        done = subprocess.run(words, env=empty, capture_output=True, text=True)
+        seconds = time.perf_counter() - start
+        if done.returncode or (result := db.load_result(out)).verified is None:
+            sys.exit(f"The command gave no verified design.\n{done.stderr}")
+        gains = [own.objective / result.initial_objective - 1 for own in result.history]
+        near = (np.array(gains) >= GAIN) & [own.violation <= MISS for own in result.history]
+        gain = result.objective / result.initial_objective - 1
+        return [
+            (
+                f"All of `diffbiot optimize sp.toml` on {title}",
+                f"{seconds / ngsolve:.1f} × NGSolve ({seconds:.1f} s)",
+            ),
+            (
+                f"Evaluations to {GAIN:+.1%}, with the bounds met to {MISS:.1%}",
+                str(near.argmax() + 1) if near.any() else "not reached",
+            ),
+            ("Evaluations until it stops", f"{result.evaluations}, at {gain:+.3%}"),
+        ]
+
+    def rows(self, cells: dict[str, db.Cell]) -> Rows:
+        chosen, rows = self.options.rows, []
+
+        def add_step(title: str, found: Comparison) -> None:
+            speed = f"{found.ngsolve / found.step:.1f} × faster than NGSolve"
+            rows.append((f"One step on {title}", speed))
+
+        in_full = "steps" in chosen or "others" in chosen
+        for number, (title, cell) in enumerate(cells.items()):
+            runs_command = "command" in chosen and number == 0
+            if not (in_full or runs_command):
+                break
+            add_step(title, found := self.compare(title, cell, in_full=in_full))
+            if found.first:
+                ratio = f"{found.first / found.ngsolve_first:.1f} × NGSolve's first"
+                rows.append((f"The first evaluation with its Jacobian on {title}", ratio))
+            rows += self.command(title, found.ngsolve) if runs_command else []
+        if "asymmetric" in chosen:
+            add_step(title := "a bent gyroid", self.compare(title, bent_gyroid()))
+        if "cubic" in chosen:
+            title = "the default cross, with cubic symmetry"
+            add_step(title, self.compare(title, db.cells.cross(), "cubic_step"))
+        for count in (difficulty.second, difficulty.stokes, difficulty.gel):
+            rows += count() if count.__name__ in chosen else []
+        return rows
+
+
+def ours(mesh: Path, *entry: str) -> Worker:
+    return Worker(sys.executable, "with_diffbiot.py", mesh, *entry)
+
+
+def bent_gyroid() -> db.Cell:
+    """A cell with no symmetry."""
+    box = db.SplineBox(db.cells.tpms("gyroid"))
+    return box(0.01 * np.random.default_rng(0).normal(size=box.size))
+
+
+def record(resolution: int, folder: Path) -> None:
+    """Print NGSolve's values as `diffbiot/bench/answers.py` lists them."""
+    mesh = save(db.cells.cross(resolution=resolution), folder / "mesh.npz")
+    (ngsolve := Worker(sys.executable, "with_ngsolve.py", mesh)).close()
+    found, a = ngsolve.first, ngsolve.first["stiffness"]
+    row = [found["porosity"], a[0][0], a[0][1], a[3][3], found["coupling"][0], found["storage"]]
+    numbers = ", ".join(f"{x:.7g}" for x in [*row, found["permeability"][0][0]])
+    print(f"{resolution}: ({numbers}),  # NGSolve {version('ngsolve')}")
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("meshes", nargs="*", help="tetrahedral cells; by default two crosses")
-    parser.add_argument("--fluid", nargs="+", help="their pore regions")
-    parser.add_argument("--rounds", type=int, default=4)
-    parser.add_argument("--sfepy", metavar="PYTHON", help="an interpreter that has SfePy")
-    parser.add_argument(
-        "--elastic-limit", type=int, default=15_000, help="the most elements for SfePy and jax-fem"
-    )
+    epilog = "rows:\n" + "\n".join(f"  {name:12}{about}" for name, about in ROWS.items())
+    style = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=__doc__, epilog=epilog, formatter_class=style)
+    add = parser.add_argument
+    add("meshes", nargs="*", help="tetrahedral cells; by default two crosses")
+    add("--fluid", nargs="+", help="their pore regions")
+    add("--rows", nargs="+", choices=ROWS, default=ROWS, metavar="ROW", help="by default all")
+    add("--rounds", type=int, default=4)
+    add("--sfepy", metavar="PYTHON", help="an interpreter that has SfePy")
+    add("--elastic-limit", type=int, default=15_000, help="the most elements for SfePy and jax-fem")
+    add("--record", type=int, metavar="N", help="only print NGSolve's cross at this resolution")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    cells = {path: db.read_cell(path, fluid=options.fluid) for path in options.meshes}
-    cells = cells or {f"cross, resolution {n}": db.cells.cross(resolution=n) for n in (3, 5)}
-    if any(cell.elements.shape[1] not in (4, 10) or not cell.fluid for cell in cells.values()):
-        parser.error("The peers need tetrahedra, and pores that are meshed and named by --fluid.")
+    jax.config.update("jax_enable_compilation_cache", False)
     with tempfile.TemporaryDirectory() as folder:
-        results = [compare(title, cell, Path(folder), options) for title, cell in cells.items()]
-    return 0 if all(results) else 1
+        if options.record:
+            record(options.record, Path(folder))
+            return 0
+        cells = {path: db.read_cell(path, fluid=options.fluid) for path in options.meshes}
+        cells = cells or {
+            f"the cross at resolution {n}": db.cells.cross(resolution=n) for n in (3, 5)
+        }
+        if any(own.elements.shape[1] not in (4, 10) or not own.fluid for own in cells.values()):
+            parser.error(
+                "The peers need tetrahedra, and pores that are meshed and named by --fluid."
+            )
+        bench = Bench(options, Path(folder))
+        print(f"\n{Table(bench.rows(cells), words=2).text()}")
+    return 0 if bench.agree else 1
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ _COMMANDS = (
     "inspect",
     "mesh",
     "example",
+    "bench",
 )
 
 

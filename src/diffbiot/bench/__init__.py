@@ -1,0 +1,1 @@
+"""The benchmark: what is timed, and the answers that it must give."""
