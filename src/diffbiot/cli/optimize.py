@@ -98,11 +98,9 @@ def _optimize(case: "Case", out: RunFolder, arguments: argparse.Namespace) -> "R
 
 
 def _extras(case: "Case", result: "Result") -> Writers:
-    from diffbiot.homogenize.fields import point_fields, solved
-
     @cache
     def correctors() -> dict[str, Any]:
-        return point_fields(case.homogenizer, result.cell, solved(case.homogenizer, result.cell))
+        return diffbiot.cell_fields(case.homogenizer, result.cell)
 
     def fields(path: Path) -> None:
         arrays = correctors()

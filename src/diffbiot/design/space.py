@@ -23,6 +23,7 @@ from diffbiot.geometry.spline_box import (
     split_full_design,
 )
 from diffbiot.geometry.symmetry import is_rectangular, lattice_angles
+from diffbiot.solvers.compiling import fast_jit
 
 _MOST_VARIABLES = 3100  # 8 cubic segments; the quadratic programs are dense
 # The changes of a lattice that are worth a note.
@@ -202,7 +203,7 @@ class SplineSpace(DesignSpace):
         return [*settings, *options, self.size]
 
     def result_fields(self, design: Vector) -> dict[str, Any]:
-        net = np.asarray(self.box.control_points(design))
+        net = np.asarray(fast_jit(SplineBox.control_points)(self.box, design))
         segments = self.box.segments if self.box.symmetry == "none" else net_of(self.box).count
         return {"control_points": net, "segments": segments}
 

@@ -52,7 +52,11 @@ class Numbering:
 
     def pieces(self) -> Int[np.ndarray, " node"]:
         """The number of each unknown's connected component."""
-        return connected_components(self.graph(), directed=False)[1]
+        # A star in each element joins the same unknowns as the whole graph does.
+        hubs = np.repeat(self.nodes.min(axis=1), self.nodes.shape[1])
+        links = (np.ones(len(hubs), dtype=bool), (hubs, self.nodes.ravel()))
+        stars = sp.csr_array(links, shape=(self.count + 1,) * 2)[:-1, :-1]
+        return connected_components(stars, directed=False)[1]
 
 
 class Space(eqx.Module):
@@ -89,19 +93,19 @@ class MatrixLayout(eqx.Module):
     diagonal: Int[Array, " node"] | None
 
     def __init__(self, domain: Domain, rows: Numbering, columns: Numbering) -> None:
-        graph = as_graph(rows.incidence().T @ columns.incidence())
-        self.pattern, places = slice_rows(graph)
-        # Counted back from the discarded place, which every absent entry then reads as.
-        discarded = self.pattern.columns.size
-        table: Any = sp.csr_array(
-            ((discarded - places).astype(np.int32), graph.indices, graph.indptr), shape=graph.shape
-        )
-        table.resize((rows.count + 1, columns.count + 1))
-        i, j = np.broadcast_arrays(rows.nodes[:, :, None], columns.nodes[:, None, :])
-        self.places = domain.batched(discarded - table[i.ravel(), j.ravel()].reshape(i.shape))
-        self.diagonal = (
-            jax.device_put(discarded - table.diagonal()[:-1]) if rows is columns else None
-        )
+        width = columns.count + 1
+        keys = rows.nodes[:, :, None].astype(np.int64) * width + columns.nodes[:, None, :]
+        distinct, entries = _unique(keys.ravel())
+        i, j = np.divmod(distinct, width)
+        is_free = (i < rows.count) & (j < columns.count)
+        i, j = i[is_free], j[is_free]
+        starts, shape = np.searchsorted(i, np.arange(rows.count + 1)), (rows.count, columns.count)
+        self.pattern, places = slice_rows(sp.csr_array((is_free[is_free], j, starts), shape=shape))
+        # The entries of held nodes go to a place that is discarded.
+        table = np.full(len(distinct), self.pattern.columns.size, dtype=np.int32)
+        table[is_free] = places
+        self.places = domain.batched(table[entries].reshape(*rows.nodes.shape, -1))
+        self.diagonal = jax.device_put(table[is_free][i == j]) if rows is columns else None
 
     @property
     def target(self) -> ScatterIndices:
@@ -115,6 +119,23 @@ class MatrixLayout(eqx.Module):
     def diagonal_blocks(self, blocks: Float[Array, "place out in"]) -> Float[Array, "node out in"]:
         assert self.diagonal is not None
         return take(blocks, self.diagonal)
+
+
+def _unique(keys: Int[np.ndarray, " key"]) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with the inverse, for keys that are not negative. It may overwrite them."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        return np.unique(keys, return_inverse=True)
+    # With each key's position in its low bits, a plain sort does for the far slower `argsort`.
+    keys <<= bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    positions = keys & (2**bits - 1)
+    keys >>= bits
+    is_new = np.r_[True, keys[1:] != keys[:-1]]
+    inverse = np.empty(len(keys), dtype=np.int32)
+    inverse[positions] = np.cumsum(is_new, dtype=np.int32) - 1
+    return keys[is_new], inverse
 
 
 def interpolation(coarse: Numbering, fine: Numbering) -> Any:

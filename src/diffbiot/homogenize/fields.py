@@ -10,10 +10,10 @@ from diffbiot.fem.domain import Domain
 from diffbiot.fem.space import Space
 from diffbiot.files import PathLike
 from diffbiot.geometry.cell import Cell
-from diffbiot.homogenize.core import Solution
+from diffbiot.homogenize.core import CellState, Solution, solve_fields
 from diffbiot.homogenize.homogenizer import Homogenizer
 from diffbiot.homogenize.problem import case_count
-from diffbiot.homogenize.status import FAILURES
+from diffbiot.homogenize.status import FAILURES, Status, error_of
 from diffbiot.io.write_mesh import write_cell
 from diffbiot.solvers.guard import one_or_raise
 
@@ -34,7 +34,12 @@ def cell_fields(homogenize: Homogenizer, cell: Cell) -> dict[str, np.ndarray]:
     if not isinstance(homogenize, Homogenizer):
         raise InputError("cell_fields takes a Homogenizer and a cell, in that order.")
     checks.untraced("cell_fields", (homogenize, cell))
-    return point_fields(homogenize, cell, solved(homogenize, cell))
+    # With no coefficients to compute, a search on this mesh has compiled all that is needed.
+    start = homogenize._start(None, None)
+    state, status = solve_fields(homogenize._setup, homogenize._inputs(cell), *start)
+    if int(status) != Status.OK:
+        raise error_of(int(status))
+    return _named_fields(homogenize, cell, state)
 
 
 def solved(homogenize: Homogenizer, cell: Cell, tolerance: float | None = None) -> Solution:
@@ -45,12 +50,14 @@ def solved(homogenize: Homogenizer, cell: Cell, tolerance: float | None = None) 
 
 
 def point_fields(homogenize: Homogenizer, cell: Cell, solution: Solution) -> dict[str, np.ndarray]:
+    return _named_fields(homogenize, cell, solution.state)
+
+
+def _named_fields(homogenize: Homogenizer, cell: Cell, state: CellState) -> dict[str, np.ndarray]:
     setup, fields = homogenize._setup, {}
     for problem in homogenize._problems:
         if discretization := setup.discretizations.get(problem.name):
-            pairs = zip(
-                discretization.spaces, jax.tree.leaves(solution.state[problem.name]), strict=True
-            )
+            pairs = zip(discretization.spaces, jax.tree.leaves(state[problem.name]), strict=True)
             values = [_at_points(len(cell.points), discretization.domain, *pair) for pair in pairs]
         elif cell.fluid and problem.name not in setup.skipped:  # as in closed pores
             values = [np.zeros((len(cell.points), problem.components, case_count(problem)))]
