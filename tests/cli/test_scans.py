@@ -1,16 +1,22 @@
 """Images on the command line: which solver takes them, and what the grid's options give."""
 
 import json
+import signal
+import threading
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+from grids import grid
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import diffbiot as db
 from diffbiot.geometry.voxels import Voxels
+from diffbiot.homogenize.grid.progress import interruptibly, showing, tick
 from diffbiot.io.write_image import write_image
+from diffbiot.run.interrupts import sigterm_as_interrupt
 
 
 def opened(path):
@@ -94,8 +100,6 @@ def test_what_does_not_fit_is_refused_with_the_estimate(cli, monkeypatch):
 
 
 def test_a_sampled_mesh_keeps_the_materials_of_its_regions(cli):
-    from grids import grid
-
     cell = db.make_cell(*grid(np.tile([5, 1, 2], (2, 2, 1))), fluid=[1], names={"glass": 5})
     db.write_cell(cell, "layers.vtu")
     materials = "[solid]\nyoung = 3\n[solid.glass]\nyoung = 7\npoisson = 0.3"
@@ -169,3 +173,29 @@ def test_verify_comes_near_to_schwarz_p_and_the_subvolumes_are_drawn(cli):
         assert abs(better) < max(abs(own) / 2, 0.01)
     assert record["subvolumes"][-1]["permeability"] == record["permeability"]
     assert Path("a.png").stat().st_size > 10_000
+
+
+def test_ctrl_c_ends_a_compiled_solve(capfd):
+    @jax.jit
+    def endless():
+        def step(count):
+            tick("flow", 0, count, 1.0)
+            return count + 1
+
+        return jax.lax.while_loop(lambda count: count < 10**6, step, 0)
+
+    class Interrupting(dict):
+        """The bar reads its cases at each tick."""
+
+        ticks = 0
+
+        def __iter__(self):
+            self.ticks += 1
+            if self.ticks == 3:
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+            return super().__iter__()
+
+    cases = Interrupting(flow=1)
+    with pytest.raises(KeyboardInterrupt), sigterm_as_interrupt(), showing(cases):
+        interruptibly(endless)
+    assert cases.ticks < 10**5 and "Traceback" not in capfd.readouterr().err

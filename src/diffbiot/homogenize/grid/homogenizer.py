@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -28,7 +29,7 @@ from diffbiot.homogenize.grid.diffusion import grid_diffusion
 from diffbiot.homogenize.grid.elasticity import GridElasticity, allowed_by, stacked_moduli
 from diffbiot.homogenize.grid.flow import grid_flow
 from diffbiot.homogenize.grid.problem import Controls, Grey, GridProblem, Outcome
-from diffbiot.homogenize.grid.progress import showing
+from diffbiot.homogenize.grid.progress import interruptibly, showing
 from diffbiot.homogenize.grid.subvolumes import FRACTIONS, Subvolumes, crops, study
 from diffbiot.homogenize.homogenizer import as_compressibility, as_tolerance, left_out, scaled
 from diffbiot.homogenize.limits import check_grid_fits
@@ -72,7 +73,7 @@ class GridHomogenizer(eqx.Module):
             have an error of about its square root.
         max_iterations: For each load case; reaching it is an error.
         devices: Over which to shard the image. By default it stays on one.
-        progress: Show a bar, unless JAX is tracing the call.
+        progress: Show a bar, and let Ctrl-C end a solve, unless JAX is tracing the call.
 
     Example:
         >>> image = Voxels(scan, fluid=0, voxel_size=5e-6, mirror=True)
@@ -375,10 +376,10 @@ class GridHomogenizer(eqx.Module):
         with showing(cases) if shown else nullcontext():
             for problem in work:
                 start = None if state is None else state[problem.name]
-                outcome = _solve(
-                    self._solvers[problem.name], problem, grey, start, controls, status
+                solve = partial(
+                    _solve, self._solvers[problem.name], problem, grey, start, controls, status
                 )
-                outcomes[problem.name] = jax.block_until_ready(outcome) if shown else outcome
+                outcomes[problem.name] = interruptibly(solve) if shown else solve()
 
         states = {name: outcome.state for name, outcome in outcomes.items()}
         outcomes = {name: outcome._replace(state=None) for name, outcome in outcomes.items()}
