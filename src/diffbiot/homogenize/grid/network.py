@@ -158,42 +158,41 @@ def plan_network(
 
     Args:
         neighbours: Each link is listed from both its ends. An unused slot holds the node itself.
-        strengths: Typical conductances. They need only broadcast to the shape of `neighbours`.
+        strengths: Typical conductances. One for each slot will do.
         places: The nodes' indices on the grid.
     """
-    links = Links(as_indices(neighbours), as_indices(np.zeros((2, 0))))
-    first = np.tile(np.arange(neighbours.shape[1], dtype=np.int32), len(neighbours))
-    strengths = np.broadcast_to(strengths, neighbours.shape).astype(np.float32).ravel()
-    return _plan(links, first, neighbours.ravel(), strengths, places)
+    count, nodes = neighbours.shape[1], np.arange(neighbours.shape[1], dtype=np.int32)
+    pieces = []
+    for row, strength in zip(neighbours, strengths, strict=True):
+        once = nodes < row
+        pieces.append((np.broadcast_to(np.float32(strength), count)[once], nodes[once], row[once]))
+    graph = _graph(*map(np.concatenate, zip(*pieces, strict=True)), count)
+    del pieces
+    return _plan(neighbours, np.zeros((2, 0), dtype=int), graph, places)
 
 
-def _plan(
-    links: Links, first: np.ndarray, second: np.ndarray, strengths: np.ndarray, places: np.ndarray
-) -> Network:
-    once = first < second
-    graph = _graph(strengths[once], first[once], second[once], places.shape[1])
+def _plan(table: np.ndarray, spill: np.ndarray, graph: Any, places: np.ndarray) -> Network:
+    """`graph` has the strength of each link, once."""
     aggregates, graph, places = _aggregate(graph, places)
-    graph = sp.csr_array(graph + graph.T)
-    graph.sort_indices()
-    table, spill, numbers = _lay_out(graph)
-    coarse = Links(as_indices(table), as_indices(spill))
-
-    first, second = aggregates[first], aggregates[second]
-    targets, between = np.full(len(first), coarse.count, dtype=np.int32), first != second
-    if between.any():
-        numbered = sp.csr_array((numbers, graph.indices, graph.indptr), graph.shape)
-        targets[between] = numbered[first[between], second[between]]
-    below = coarse
+    *coarse, numbers = _lay_out(sp.csr_array(graph + graph.T))
+    below = links = Links(*map(as_indices, coarse))
     if places.shape[1] > _COARSEST:
-        first = np.append(np.tile(np.arange(table.shape[1]), len(table)), spill[0])
-        strengths = np.zeros(coarse.count, dtype=np.float32)
-        strengths[numbers] = graph.data
-        below = _plan(coarse, first, np.append(table, spill[1]), strengths, places)
-    return Network(links, as_indices(aggregates), jax.device_put(targets), below)
+        below = _plan(*coarse, graph, places)
+
+    def targets(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        found, between = np.full(len(first), links.count, dtype=np.int32), first != second
+        if between.any():
+            found[between] = numbers[first[between], second[between]]
+        return found
+
+    # A slot at a time, to save memory.
+    rows = [*(targets(aggregates, aggregates[row]) for row in table), targets(*aggregates[spill])]
+    own = Links(*map(as_indices, (table, spill)))
+    return Network(own, as_indices(aggregates), jax.device_put(np.concatenate(rows)), below)
 
 
-def _lay_out(graph: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The table and the spill of a CSR graph, and the number of each of its entries there."""
+def _lay_out(graph: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The table and the spill of a CSR graph, and the graph of its links' numbers."""
     count, lengths = graph.shape[0], np.diff(graph.indptr)
     slots = max(1, int(np.quantile(lengths, 1 - 1 / _SPILL_COST)))
     rows = np.repeat(np.arange(count), lengths)
@@ -202,7 +201,8 @@ def _lay_out(graph: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     table = np.tile(np.arange(count, dtype=np.int32), (slots, 1))
     table[ranks[fits], rows[fits]] = graph.indices[fits]
     numbers = np.where(fits, ranks * count + rows, table.size + np.cumsum(~fits) - 1)
-    return table, np.stack([rows[~fits], graph.indices[~fits]]), numbers.astype(np.int32)
+    spill = np.stack([rows[~fits], graph.indices[~fits]])
+    return table, spill, sp.csr_array((numbers, graph.indices, graph.indptr), graph.shape)
 
 
 def _aggregate(graph: Any, places: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
