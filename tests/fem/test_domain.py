@@ -15,7 +15,7 @@ def test_inverses_agree_with_numpy():
         np.testing.assert_allclose(found, np.linalg.inv(matrices), rtol=1e-10)
 
 
-@pytest.mark.parametrize(("count", "batches"), [(5, 1), (301, 2), (401, 3)])
+@pytest.mark.parametrize(("count", "batches"), [(5, 1), (101, 2), (151, 3)])
 def test_the_halves_hold_each_element_once(tiny_cross, count, batches):
     topology = topology_of(tiny_cross)
     domain = Domain(topology.element, topology.elements[np.zeros(count, dtype=int)], degree=1)

@@ -17,7 +17,7 @@ from diffbiot.fem.quadrature import Rule, rule
 from diffbiot.solvers.sparse import add_at, take
 
 # On a CPU a batch's arrays should stay in cache; an accelerator needs enough work to fill it.
-_POINTS_PER_BATCH = {"cpu": 768, "accelerator": 131_072}
+_POINTS_PER_BATCH = {"cpu": 256, "accelerator": 131_072}
 
 
 def _cofactor(m: Any, i: int, j: int) -> Any:

@@ -5,6 +5,7 @@ problems then share that code, and the problems are compiled and solved side by 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -110,7 +111,7 @@ def pose(
     return status, posed
 
 
-@fast_jit
+@partial(fast_jit, in_batches=True)
 def _cell_status(checks: MeshChecks, cell: Cell) -> Int[Array, ""]:
     checks, size = constant(checks), jnp.abs(cell.lattice).max()
     return first_failure(
@@ -154,7 +155,7 @@ def solve_fields(
     return fields, _unless_failed(status, *_convergence(inputs, reports))
 
 
-@fast_jit
+@partial(fast_jit, in_batches=True)
 def porosity_of(solid: Domain | None, mirrors: int, cell: Cell) -> Float[Array, ""]:
     """The arguments are those of a `Setup`, and how many mirrors it has."""
     if solid is None:

@@ -6,6 +6,7 @@ the compiled solvers with every other evaluation, and the problems run side by s
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -114,7 +115,7 @@ def _mean_in_cell(
     return value, _in_groups(points + slopes / cell.volume, lattice)
 
 
-@fast_jit
+@partial(fast_jit, in_batches=True)
 def _porosity_in_cell(
     solid: Domain | None, mirrors: int, cell: Cell
 ) -> tuple[Float[Array, ""], list[InCell]]:
@@ -131,7 +132,7 @@ def _in_groups(points: Array, lattice: Array) -> list[InCell]:
     return [(points[..., group], lattice[..., group]) for group in groups]
 
 
-@fast_jit
+@partial(fast_jit, in_batches=True)
 def _in_design(space: Space, design: Array, slopes: InCell) -> InDesign:
     _, pull_back = jax.vjp(lambda design: _leaves(space(design)), design)
     return jax.vmap(pull_back, in_axes=-1)(slopes)[0]

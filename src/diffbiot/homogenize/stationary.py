@@ -111,7 +111,7 @@ def _symmetric(pairs: Array) -> Array:
     return (pairs + pairs.T) / 2
 
 
-@fast_jit
+@partial(fast_jit, in_batches=True)
 def energy(
     problem: Discretization, points: Array, parameters: Any, fields: Vector
 ) -> Float[Array, "case case"]:
@@ -129,7 +129,7 @@ def energy(
     return _symmetric(total)
 
 
-@partial(fast_jit, adds_wide_rows=True)
+@partial(fast_jit, in_batches=True, adds_wide_rows=True)
 def energy_and_slopes(
     problem: Discretization,
     points: Array,
@@ -207,7 +207,7 @@ def equilibrium(
 
 
 # Apart, each needs less scratch memory, which the allocator can then keep from call to call.
-@fast_jit
+@partial(fast_jit, in_batches=True)
 def _assembled(
     problem: Discretization, points: Array, parameters: Any
 ) -> tuple[ConstrainedSystem, Vector]:

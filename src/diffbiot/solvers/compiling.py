@@ -23,6 +23,8 @@ T = TypeVar("T")
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 # XLA's older code generator takes half the time. Its code is as fast, except to add wide rows.
 _OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
+# Sharing a small array among threads takes longer than the work on it.
+_NO_SHARING = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 
 
 @cache
@@ -35,9 +37,11 @@ def _is_known(option: tuple[str, Any]) -> bool:
     return True
 
 
-def compiler_options(adds_wide_rows: bool = False) -> dict[str, Any]:
+def compiler_options(in_batches: bool = False, adds_wide_rows: bool = False) -> dict[str, Any]:
     """For one outermost `jit`. The process's own settings are never changed."""
-    wanted = [_WIDE_VECTORS] if adds_wide_rows else [_WIDE_VECTORS, _OLDER_GENERATOR]
+    wanted = (
+        [_WIDE_VECTORS] + [_NO_SHARING] * in_batches + [_OLDER_GENERATOR] * (not adds_wide_rows)
+    )
     return dict(filter(_is_known, wanted)) if jax.default_backend() == "cpu" else {}
 
 
@@ -51,17 +55,22 @@ def _runs_at_once(arguments: Any) -> bool:
     return not checks.is_traced(arguments) and not checks.is_traced(_anything())
 
 
-def fast_jit(function: Callable[P, T], adds_wide_rows: bool = False) -> Callable[P, T]:
+def fast_jit(
+    function: Callable[P, T], in_batches: bool = False, adds_wide_rows: bool = False
+) -> Callable[P, T]:
     """`eqx.filter_jit`, with `compiler_options` wherever JAX allows them.
 
     Args:
+        in_batches: Whether its work is a loop over small batches, as of elements.
         adds_wide_rows: Whether it scatters rows of more than 24 numbers.
     """
     nested = eqx.filter_jit(function)
 
     @cache
     def outermost() -> Callable[P, T]:
-        return eqx.filter_jit(function, compiler_options=compiler_options(adds_wide_rows))
+        return eqx.filter_jit(
+            function, compiler_options=compiler_options(in_batches, adds_wide_rows)
+        )
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
