@@ -14,7 +14,13 @@ from diffbiot.fem.space import MatrixLayout, Numbering
 from diffbiot.solvers.banded import BandedCholesky
 from diffbiot.solvers.krylov import dot
 from diffbiot.solvers.masks import Masked, uncoupled
-from diffbiot.solvers.multigrid import CoarseCorrection, DenseInverse, VCycle, damped_jacobi
+from diffbiot.solvers.multigrid import (
+    CoarseCorrection,
+    DenseInverse,
+    LinearMap,
+    VCycle,
+    damped_jacobi,
+)
 from diffbiot.solvers.sparse import (
     BlockDiagonal,
     BlockMatrix,
@@ -109,7 +115,7 @@ class Operator(eqx.Module):
     matrix: BlockMatrix
     subspace: Subspace
     jacobi: BlockDiagonal
-    inverse: BandedCholesky | VCycle | CoarseCorrection | DenseInverse | None
+    inverse: LinearMap | None
     """An approximate inverse, with the tied nodes held."""
     tie_modes: Float[Array, "node size tie"] | None
     """Fields that move the tied nodes, each of unit energy."""

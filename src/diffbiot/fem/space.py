@@ -74,6 +74,11 @@ class Space(eqx.Module):
     def target(self) -> ScatterIndices:
         return ScatterIndices(self.nodes, self.count)
 
+    def numbering(self, mask: Bool[Array, "node component case"] | None) -> Numbering:
+        """Back on the host, with the elements that fill the last batch."""
+        nodes, on_host = jax.device_get((self.nodes, mask))
+        return Numbering(self.element, nodes.reshape(-1, self.element.size), self.count, on_host)
+
 
 def in_lanes(mask: Bool[np.ndarray, "node component case"]) -> np.ndarray:
     """With the idle cases that fill a vector register. They are held as the last case is."""

@@ -12,6 +12,7 @@ and K jumps. So r is a tenth of the pressure's non-linear part, which holds thos
 leaves hydrostatic and Poiseuille pressures alone.
 """
 
+import weakref
 from typing import Any
 
 import equinox as eqx
@@ -21,12 +22,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.sparse.csgraph import dijkstra
 
+from diffbiot import checks
 from diffbiot.fem.assembler import Assembler
+from diffbiot.fem.direct import DirectAssembler
 from diffbiot.fem.domain import Domain, QuadratureGeometry, trace
 from diffbiot.fem.elements import Element
 from diffbiot.fem.forms import gradient_matrices, laplace_matrices, mass_matrices
 from diffbiot.fem.operators import Operator, SaddlePoint, Subspace
-from diffbiot.fem.space import MatrixLayout, Space, with_held_row
+from diffbiot.fem.space import MatrixLayout, Numbering, Space, with_held_row
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.mirrors import Sector
 from diffbiot.geometry.topology import Topology
@@ -39,6 +42,9 @@ from diffbiot.solvers.sparse import BlockMatrix, Vectors, take
 CASES = 3
 _FEW_PRESSURES = 5000  # too few to hold many pores, so the Darcy cycle would not pay
 _LANES = 4  # an idle fourth case fills a vector register
+_STRETCHED = 2.2  # the distortion at which multigrid takes three times a regular mesh's iterations
+_SAMPLED = 500  # elements, from which it is estimated
+_PLANNED: dict[int, tuple] = {}
 
 Fields = tuple[Vectors, Vectors]
 """Velocity and pressure."""
@@ -84,7 +90,7 @@ class Flow(CellProblem):
             pressure=sector.cut(channels.pressure, flowing, self._is_odd, 1),
             is_throat=channels.is_throat[sector.elements[flowing]],
         )
-        return TaylorHood(topology, np.asarray(cell.points), channels)
+        return TaylorHood(topology, np.asarray(cell.points), channels).for_shape(cell.points)
 
     def _point_fields(self, fields: list[np.ndarray]) -> dict[str, np.ndarray]:
         named = {}
@@ -100,14 +106,15 @@ class TaylorHood(Discretization):
     domain: Domain
     velocity: Space
     pressure: Space
-    viscous: Assembler
+    viscous: Assembler | DirectAssembler
     gradient: MatrixLayout
     divergence: MatrixLayout
     throats: MatrixLayout | None
     is_throat: Int[Array, "batch element"]
-    darcy: Assembler | None
+    darcy: Assembler | DirectAssembler | None
     pressures: Subspace
     directions: Float[Array, "rank 3"]
+    dimensions: int = eqx.field(static=True)
 
     def __init__(self, topology: Topology, points: np.ndarray, channels: Channels) -> None:
         elements, linear = topology.elements[channels.elements], topology.element.of_order(1)
@@ -128,9 +135,37 @@ class TaylorHood(Discretization):
             MatrixLayout(domain, channels.pressure, channels.pressure) if has_ripples else None
         )
         is_large = channels.pressure.count > _FEW_PRESSURES
-        self.darcy = _darcy_assembler(domain, channels, points[elements]) if is_large else None
+        unknowns = channels.velocity, channels.pressure
+        self.darcy = _darcy_assembler(domain, *unknowns, points[elements]) if is_large else None
         self.pressures = Subspace.without_constants(channels.pressure)
         self.directions = jax.device_put(channels.directions)
+        self.dimensions = 2 if topology.is_planar else 3
+
+    def for_shape(self, points: Array) -> "TaylorHood":
+        """With factorizations in place of multigrid, if the elements are stretched."""
+        nodes = self.velocity.nodes
+        if isinstance(self.viscous, DirectAssembler) or checks.is_traced((nodes, points)):
+            return self
+        places, elements = jax.device_get((points, self.domain.nodes))
+        elements = elements.reshape(-1, self.domain.geometry.size)
+        corners = elements[:: 1 + len(elements) // _SAMPLED, : self.pressure.element.size]
+        if not _STRETCHED < _distortion(places[corners, : self.dimensions]) < np.inf:
+            return self
+        if id(nodes) not in _PLANNED:  # The array is the same in every copy of a set-up.
+            with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+                _PLANNED[id(nodes)] = self._for_stretched(places[elements])
+            weakref.finalize(nodes, _PLANNED.pop, id(nodes), None)
+        where = lambda own: (own.viscous, own.darcy)  # noqa: E731
+        return eqx.tree_at(where, self, _PLANNED[id(nodes)], is_leaf=lambda part: part is None)
+
+    def _for_stretched(self, positions: Float[np.ndarray, "element node 3"]) -> tuple:
+        """Where the viscous matrix is too large to factorize, Darcy's operator still helps."""
+        assert isinstance(self.viscous, Assembler)
+        velocity = self.velocity.numbering(self.viscous.mask)
+        pressure = self.pressure.numbering(self.pressures.mask)
+        viscous = DirectAssembler.of(self.domain, velocity) or self.viscous
+        darcy = DirectAssembler.of(self.domain, pressure) or self.darcy
+        return viscous, darcy or _darcy_assembler(self.domain, velocity, pressure, positions)
 
     @property
     def spaces(self) -> tuple[Space, ...]:
@@ -233,7 +268,7 @@ class TaylorHood(Discretization):
 
 
 class _SchurPreconditioner(eqx.Module):
-    """The pressure's preconditioner: its mass matrix, and on large cells a Darcy cycle too.
+    """The pressure's preconditioner: its mass matrix, and on large or stretched cells Darcy's too.
 
     The mass matrix serves slowly varying pressures badly. Along a narrow pore the velocity is
     −w ∇π, where −Δw = 1 and w vanishes on the wall. For those pressures the Schur complement is
@@ -252,20 +287,31 @@ class _SchurPreconditioner(eqx.Module):
         return vector / self.mass
 
 
-def _darcy_assembler(domain: Domain, channels: Channels, positions: np.ndarray) -> Assembler:
-    depths = _depths(channels)
+def _distortion(corners: Float[np.ndarray, "element corner axis"]) -> float:
+    """The mean condition number of the maps from a regular element, which has 1."""
+    offsets = corners - corners.mean(axis=1, keepdims=True)
+    if not np.isfinite(offsets).all():
+        return np.nan
+    squares = np.linalg.eigvalsh(offsets.mT @ offsets)
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(squares.mean(axis=1) * (1 / squares).mean(axis=1)).mean())
+
+
+def _darcy_assembler(
+    domain: Domain, velocity: Numbering, pressure: Numbering, positions: np.ndarray
+) -> Assembler:
+    depths = _depths(velocity, pressure)
 
     def reference(geometry: QuadratureGeometry, element: Element, some: slice) -> np.ndarray:
         """With a rough w, which only the coarse levels use."""
         w = depths[some] ** 1.5 * np.asarray(geometry.weights).sum(axis=1) ** (2 / 3)
         return laplace_matrices(geometry, element) * w[:, None, None, None, None]
 
-    return Assembler(domain, channels.pressure, positions, 1, reference)
+    return Assembler(domain, pressure, positions, 1, reference)
 
 
-def _depths(channels: Channels) -> Float[np.ndarray, " element"]:
+def _depths(velocity: Numbering, pressure: Numbering) -> Float[np.ndarray, " element"]:
     """About how many elements lie between each one's centre and the wall."""
-    pressure, velocity = channels.pressure, channels.velocity
     on_wall = pressure.nodes[velocity.nodes[:, : pressure.element.size] == velocity.count]
     hops = dijkstra(pressure.graph(), indices=np.unique(on_wall), unweighted=True, min_only=True)
     return np.maximum(hops[pressure.nodes].mean(axis=1), 0.2)

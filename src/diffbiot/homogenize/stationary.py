@@ -71,6 +71,10 @@ class Discretization(eqx.Module):
         """Whether the problem has a solution with these parameters."""
         return jnp.asarray(True)
 
+    def for_shape(self, points: Array) -> "Discretization":
+        """The same equations, with the preconditioner that suits a shape, unless JAX traces it."""
+        return self
+
     @property
     @abstractmethod
     def indices(self) -> Any:
