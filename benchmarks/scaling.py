@@ -83,6 +83,7 @@ def iterations() -> None:
         ("the cross", cell, cell, plain),
         ("a layer 1,000 times stiffer", layered, layered, {1: plain, 3: db.isotropic(1000.0)}),
         ("ν = 0.49", cell, cell, db.isotropic(1.0, 0.49)),
+        ("ν = 0.4999", cell, cell, db.isotropic(1.0, 0.4999)),
         ("the end of P/SX′", case.cell, final.cell, plain),
     ]:
         solution = db.Homogenizer(reference, solid).solve(shape)

@@ -60,6 +60,13 @@ def test_the_switch_is_above_045_and_the_limit_is_herrmanns():
     assert_close(split(moduli_of(db.isotropic(1.0, GEL))).retained, shear_alone, 1e-9)
 
 
+@pytest.mark.parametrize("stiff", [[1e4, 0, 0], [1e4, 1e4, 0]])
+def test_stiff_fibres_get_no_pressure(stiff):
+    moduli = moduli_of(db.anisotropic(np.eye(6) + np.diag([*stiff, 0, 0, 0])))
+    assert not is_nearly_incompressible(moduli)
+    np.testing.assert_array_equal(split(moduli).retained, moduli)
+
+
 def laminate(first, second):
     """The exact stiffness of two equal layers across z, by a partial inversion of each."""
 
@@ -149,6 +156,7 @@ def test_the_default_cross_has_the_bulk_modulus_of_ngsolves_mixed_cubic_elements
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*throats")
 def test_ngsolve_finds_the_same_on_the_same_elements(monkeypatch):
     ng = pytest.importorskip("ngsolve")
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks" / "workers")

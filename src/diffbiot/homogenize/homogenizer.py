@@ -59,7 +59,8 @@ class Homogenizer(eqx.Module):
     """The Biot coefficients of a cell and of any deformation of it.
 
     Building one does the set-up that depends on the mesh alone. Calling it is a pure JAX function
-    of the points, the lattice and the materials; a new shape recompiles nothing.
+    of the points, the lattice and the materials; a new shape recompiles nothing, but for the first
+    one with strongly stretched pores.
 
     Args:
         cell: The reference cell.

@@ -204,7 +204,8 @@ def equilibrium(
     problem: Discretization, points: Array, parameters: Any, settings: Settings
 ) -> tuple[Vector, Report]:
     """The fields that make the energy stationary, differentiable to any order."""
-    assembled = _assembled(problem, *lax.stop_gradient((points, parameters)))
+    shape, material = lax.stop_gradient((points, parameters))
+    assembled = _assembled(problem.for_shape(shape), shape, material)
     if not checks.is_traced((points, parameters)):  # With no derivative, all callers share code.
         settings = replace(settings, raises=False)
     return _solved(problem, points, parameters, settings, *assembled)

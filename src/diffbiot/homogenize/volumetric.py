@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 SWITCH = 0.45
 """The Poisson's ratio above which the pressure takes a share."""
 _SWITCH_RATIO = 2 * (1 + SWITCH) / (3 - 6 * SWITCH)  # κ / μ there
-_STEEPNESS = 5  # D₀ is then at most 7 % further from compressible than at the switch.
+_STEEPNESS = 5  # κ / μ of D₀ then peaks within a tenth of its value at the switch.
 _GREATEST_RATIO = 1e11  # Rounding D then changes μ by some 1e-5.
 _IDENTITY = np.eye(3)
 
@@ -36,8 +36,10 @@ def split(moduli: Any) -> Split:
     """For tensors in NumPy or JAX. It needs no eigenvector, so it has derivatives of any order."""
     xp = moduli.__array_namespace__()
     bulk, shear, mode = _bulk_and_shear(moduli)
-    ratio = xp.where(bulk > _SWITCH_RATIO * shear, bulk / shear, _SWITCH_RATIO)
-    root = (1 - (_SWITCH_RATIO / ratio) ** _STEEPNESS) ** 2
+    contrast = _contrast(bulk, shear, mode)
+    is_above = contrast > _SWITCH_RATIO
+    ratio, contrast = (xp.where(is_above, x, _SWITCH_RATIO) for x in (bulk / shear, contrast))
+    root = (1 - (_SWITCH_RATIO / contrast) ** _STEEPNESS) ** 2
     direction = root[..., None, None] * mode
     square = direction[..., None, None] * direction[..., None, None, :, :]
     return Split(
@@ -49,8 +51,7 @@ def split(moduli: Any) -> Split:
 
 def is_nearly_incompressible(moduli: Any) -> Any:
     """Whether the pressure has a share. Rounding does not put the switch itself above it."""
-    bulk, shear, _ = _bulk_and_shear(moduli)
-    return bulk > (1 + 1e-9) * _SWITCH_RATIO * shear
+    return _contrast(*_bulk_and_shear(moduli)) > (1 + 1e-9) * _SWITCH_RATIO
 
 
 def keeps_its_shear(moduli: Any) -> Any:
@@ -78,6 +79,12 @@ def equivalent_strain(
     lack = pressure - (coupling[:, None] * strain).sum(axis=(-2, -1)) / softness[:, None]
     dilation = lack * (coupling.trace(axis1=-2, axis2=-1) / (9 * bulk))[:, None]
     return strain + dilation[..., None, None] * _IDENTITY
+
+
+def _contrast(bulk: Any, shear: Any, mode: Any) -> Any:
+    """κ / μ, which fades to 0 as s turns from a dilation. A pressure does not suit stiff fibres."""
+    distance = ((mode - _IDENTITY) ** 2).sum(axis=(-2, -1))
+    return bulk / shear * (1 - distance**2).clip(min=0) ** 3
 
 
 def _bulk_and_shear(moduli: Any) -> tuple[Any, Any, Any]:
