@@ -59,6 +59,7 @@ train: $(VENV)/.core
 bench: $(VENV)/.bench .venv-sfepy/.tried
 	$(BIN)/python benchmarks/peers.py $(ARGS) \
 		$$(test -e .venv-sfepy/.built && echo --sfepy .venv-sfepy/bin/python)
+	$(BIN)/python benchmarks/images.py
 
 bench-scaling: $(VENV)/.core
 	$(BIN)/python benchmarks/scaling.py $(ARGS)

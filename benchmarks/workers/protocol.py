@@ -4,6 +4,7 @@ Each runs in a process of its own, so the benchmark can take turns between them.
 """
 
 import json
+import resource
 import sys
 import time
 from collections.abc import Callable
@@ -38,7 +39,13 @@ def elastic_coefficients(solid_volume: float, gram: np.ndarray) -> dict[str, Any
     }
 
 
-def serve(set_up: Callable[[Mesh], Evaluate]) -> None:
+def peak_bytes() -> int:
+    """Of this process so far. Linux counts in kilobytes, and macOS in bytes."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def serve(set_up: Callable[[Any], Evaluate], record: type = Mesh) -> None:
     """Answer once for the set-up with the first evaluation, then once for each line of input."""
 
     def answer(work: Evaluate) -> None:
@@ -49,7 +56,7 @@ def serve(set_up: Callable[[Mesh], Evaluate]) -> None:
     evaluations: list[Evaluate] = []
 
     def first() -> dict[str, Any]:
-        evaluations.append(set_up(Mesh(**np.load(sys.argv[1]))))
+        evaluations.append(set_up(record(**np.load(sys.argv[1]))))
         return evaluations[0]()
 
     answer(first)

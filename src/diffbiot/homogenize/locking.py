@@ -21,6 +21,7 @@ from diffbiot.checks import is_traced
 from diffbiot.errors import warn
 from diffbiot.geometry.cell import Cell, topology_of
 from diffbiot.geometry.connectivity import neighbours
+from diffbiot.geometry.voxels import Voxels
 from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.voigt import from_voigt, to_voigt
 from diffbiot.homogenize.volumetric import is_nearly_incompressible, split
@@ -28,6 +29,7 @@ from diffbiot.homogenize.volumetric import is_nearly_incompressible, split
 _LIMIT = 0.01
 _ORDINARY = 3.25  # the contrast 3κ / 2μ at ν = 0.3
 _FINEST = 0.42  # A finer wall gains no credit, since the elements away from it may be coarse.
+_ON_GRID = 0.06  # of order 1's estimate: twice what halving the voxels of five images took off
 _KELVIN = np.sqrt([1, 1, 1, 2, 2, 2])
 
 
@@ -55,6 +57,12 @@ def wall_coarseness(cell: Cell, volumes: Float[np.ndarray, " element"]) -> float
     return float(np.average(sizes, weights=areas) / thickness)
 
 
+def voxel_coarseness(image: Voxels) -> float:
+    """`wall_coarseness` of an image. Without a wall, the result is 0."""
+    faces = sum(np.count_nonzero(np.diff(image.regions, axis=axis)) for axis in range(3))
+    return float(faces / max(image.regions.size - np.bincount(image.regions.ravel()).max(), 1))
+
+
 def estimated_error(stiffness: Any, order: int, coarseness: Any) -> Any:
     """The relative error that locking can add, for a 6×6 stiffness in NumPy or JAX."""
     xp = stiffness.__array_namespace__()
@@ -70,21 +78,23 @@ def estimated_error(stiffness: Any, order: int, coarseness: Any) -> Any:
     return 0.035 * size**3 * (xp.sqrt(contrast) - _ORDINARY**0.5)
 
 
-def warn_of_locking(elasticity: Elasticity, coarseness: Any, *, at_run_time: bool = False) -> None:
+def warn_of_locking(
+    elasticity: Elasticity, coarseness: Any, *, at_run_time: bool = False, on_grid: bool = False
+) -> None:
     """Materials that JAX traces are checked only `at_run_time`, which takes a host callback."""
     stiffnesses = {region: m.stiffness for region, m in elasticity.materials.items()}
     order, is_mixed = elasticity.order, elasticity.is_mixed
 
     def error(stiffness: Any, coarseness: Any) -> Any:
         retained = to_voigt(split(from_voigt(stiffness)).retained) if is_mixed else stiffness
-        return estimated_error(retained, order, coarseness)
+        return estimated_error(retained, order, coarseness) * (_ON_GRID if on_grid else 1)
 
     def check(stiffnesses: dict[int, Any], coarseness: Any) -> None:
         for region, stiffness in jax.device_get(stiffnesses).items():
             stiffness = np.asarray(stiffness)
             is_valid = np.isfinite(stiffness).all() and np.linalg.eigvalsh(stiffness)[0] > 0
             if is_valid and error(stiffness, np.asarray(coarseness)) > _LIMIT:
-                warn(_message(region, stiffness, order, is_mixed))
+                warn(_message(region, stiffness, order, is_mixed, on_grid))
                 return
 
     if not is_traced((stiffnesses, coarseness)):
@@ -96,19 +106,22 @@ def warn_of_locking(elasticity: Elasticity, coarseness: Any, *, at_run_time: boo
         lax.cond(locks, lambda: jax.debug.callback(check, stiffnesses, coarseness), lambda: None)
 
 
-def _message(region: int, stiffness: np.ndarray, order: int, is_mixed: bool) -> str:
+def _message(region: int, stiffness: np.ndarray, order: int, is_mixed: bool, on_grid: bool) -> str:
     compliance = np.linalg.inv(stiffness)
     ratios = -(compliance[:3, :3] / compliance.diagonal()[:3])[~np.eye(3, dtype=bool)]
     is_isotropic = np.ptp(ratios) < 1e-6
     cause = f"has Poisson's ratio {ratios[0]:.6g}" if is_isotropic else "is strongly anisotropic"
-    if order == 1:
+    elements = f"elements of order {order} may lock on this mesh"
+    if on_grid:
+        elements, cure = "the voxels may lock", "Use smaller voxels, or a mesh of order 2"
+    elif order == 1:
         cure = "Use order 2"
     elif is_nearly_incompressible(from_voigt(stiffness)) and not is_mixed:
         cure = "Build the Homogenizer with this solid, so that its elements get a pressure"
     else:
         cure = "Refine the mesh"
     return (
-        f"The solid of region {region} {cause}, so elements of order {order} may lock on this "
-        f"mesh: the stiffness can be too high, and the storage too low, by 1 % or far more. "
-        f"{cure}, and check the result with --verify or Homogenizer.verify."
+        f"The solid of region {region} {cause}, so {elements}: the stiffness can be too high, and "
+        f"the storage too low, by 1 % or far more. {cure}, and check the result with --verify or "
+        f"{'Grid' * on_grid}Homogenizer.verify."
     )

@@ -72,7 +72,11 @@ FAILURES: dict[int, tuple[type[Exception], str]] = {
         "Mirror only across its planes of symmetry, or mirror the array with "
         "numpy.pad(..., mode='symmetric').",
     ),
-    Status.ELASTICITY_NOT_CONVERGED: (SolverError, f"The elastic cell problem {_CURE}"),
+    Status.ELASTICITY_NOT_CONVERGED: (
+        SolverError,
+        f"The elastic cell problem {_CURE} On an image with very stiff or very soft parts, a "
+        "tolerance under 1e-4 may help, since it is solved in double precision.",
+    ),
     Status.FLOW_NOT_CONVERGED: (SolverError, f"The Stokes cell problem {_CURE}"),
     Status.PROBLEM_NOT_CONVERGED: (
         SolverError,

@@ -33,6 +33,7 @@ from diffbiot.homogenize.grid.progress import interruptibly, showing
 from diffbiot.homogenize.grid.subvolumes import FRACTIONS, Subvolumes, crops, study
 from diffbiot.homogenize.homogenizer import as_compressibility, as_tolerance, left_out, scaled
 from diffbiot.homogenize.limits import check_grid_fits
+from diffbiot.homogenize.locking import voxel_coarseness, warn_of_locking
 from diffbiot.homogenize.materials import Solid, of_regions
 from diffbiot.homogenize.mesh_check import MeshCheck
 from diffbiot.homogenize.problem import CellProblem, case_count
@@ -88,6 +89,7 @@ class GridHomogenizer(eqx.Module):
     _stopping: Stopping
     _skipped: frozenset[str] = eqx.field(static=True)
     _image: Voxels = eqx.field(static=True)
+    _coarseness: float = eqx.field(static=True)
     _is_single: bool = eqx.field(static=True)
     _progress: bool = eqx.field(static=True)
 
@@ -135,6 +137,9 @@ class GridHomogenizer(eqx.Module):
         names = [p.name for p in self._problems if p.name not in self._skipped]
         self._is_single = _allows_single(tolerance, elasticity)
         check_grid_fits(image, names, is_grey, len(regions), self._is_single)
+        # A design's walls are not known yet. Those of a typical one have a coarseness of 1.
+        self._coarseness = 1.0 if is_grey else voxel_coarseness(image)
+        self._warn_of_locking(elasticity, at_run_time=False)
 
         with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
             self._is_fluid = jax.device_put(image.is_fluid)
@@ -163,7 +168,7 @@ class GridHomogenizer(eqx.Module):
         `(1 - density) ** penalty`. The penalty is 3 by default. An impossible material or density,
         or a solve that does not converge, raises an error, under every JAX transformation too.
         """
-        inputs = self._inputs(solid, density, penalty, fluid_compressibility)
+        inputs = self._inputs(solid, density, penalty, fluid_compressibility, may_call_back=True)
         solution = self._evaluate(*inputs, None, None, raises=True)
         return scaled(solution.biot, one_or_raise(solution.status, FAILURES))
 
@@ -318,6 +323,10 @@ class GridHomogenizer(eqx.Module):
 
         return solve
 
+    def _warn_of_locking(self, elasticity: Elasticity, *, at_run_time: bool) -> None:
+        if elasticity.name not in self._skipped:
+            warn_of_locking(elasticity, self._coarseness, at_run_time=at_run_time, on_grid=True)
+
     def _as_density(self, density: Any) -> Array:
         shape = self._is_fluid.shape
         is_traced = checks.is_traced(density)
@@ -335,13 +344,20 @@ class GridHomogenizer(eqx.Module):
         return jnp.asarray(array, dtype=float).reshape(shape)
 
     def _inputs(
-        self, solid: Solid | None, density: Any, penalty: Any, compressibility: Any
+        self,
+        solid: Solid | None,
+        density: Any,
+        penalty: Any,
+        compressibility: Any,
+        *,
+        may_call_back: bool = False,
     ) -> tuple[tuple[CellProblem, ...], Grey | None]:
         require_double_precision()
         elasticity: Any = self._problems[0]
         if solid is not None:
             materials = _materials(solid, sorted(elasticity.materials), self._image.mirror)
             elasticity = replace(elasticity, materials=materials)
+            self._warn_of_locking(elasticity, at_run_time=may_call_back)
         if compressibility is not None:
             elasticity = replace(elasticity, compressibility=as_compressibility(compressibility))
         problems = (elasticity, *self._problems[1:])

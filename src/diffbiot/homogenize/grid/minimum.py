@@ -50,6 +50,16 @@ class State(NamedTuple):
     reach: Float[Array, " case"]
 
 
+class End(NamedTuple):
+    """Where the iteration of one case stopped."""
+
+    field: Array
+    reach: Float[Array, ""]
+    gain: Float[Array, ""]
+    iterations: Int[Array, ""]
+    error: Float[Array, ""]
+
+
 class Minimization(GridProblem):
     """A problem whose cases are solved one at a time, so that it needs the memory of one."""
 
@@ -68,16 +78,21 @@ class Minimization(GridProblem):
         """W for any fields, in double precision. Only this is differentiated."""
 
     def minimize(self, parameters: Any, state: State | None, controls: Controls) -> Outcome:
-        fixed = lax.stop_gradient(parameters)
-        state, iterations, estimates = _solve(self, fixed, controls, lax.stop_gradient(state))
-        error = estimates.max()
-        report = Report(error <= controls.stopping.tolerance, iterations.max())
+        fixed, tolerance = lax.stop_gradient(parameters), controls.stopping.tolerance
+        ends, expected, scales = _solve(self, fixed, controls, lax.stop_gradient(state))
+        report = Report(ends.error.max() <= tolerance, ends.iterations.max())
 
-        energy = Partial(type(self).energy, self, parameters)
-        found = state.fields, report, Partial(_for_loads, self, fixed, controls)
+        function = Partial(type(self).energy, self, parameters)
+        found = ends.field, report, Partial(_for_loads, self, fixed, controls)
         failure = FAILURES[Status.DERIVATIVE_NOT_CONVERGED] if controls.raises else None
-        fields = solved(Partial(_residual, energy), found, failure=failure)
-        return Outcome(stationary(energy, fields), state, *report, error)
+        energy = stationary(function, solved(Partial(_residual, function), found, failure=failure))
+
+        # Rounding changes the matrix, and with it the energy that the iteration sees. The true
+        # energy is stationary, so its own error is of the order of that drift's square.
+        drift = (lax.stop_gradient(energy).diagonal() - expected) / jnp.where(scales > 0, scales, 1)
+        error = jnp.maximum(ends.error, 10 * drift**2).max()
+        state = State(ends.field, ends.reach)
+        return Outcome(energy, state, error <= tolerance, report.iterations, error)
 
 
 def _residual(energy: Callable[[Array], Array], fields: Array) -> Array:
@@ -86,10 +101,11 @@ def _residual(energy: Callable[[Array], Array], fields: Array) -> Array:
 
 def _solve(
     problem: Minimization, parameters: Any, controls: Controls, state: State | None
-) -> tuple[State, Array, Array]:
+) -> tuple[End, Array, Array]:
+    """Also the energies that the iteration arrived at, and what their errors are measured by."""
     case_of = problem.cases(parameters, controls.is_single)
 
-    def one(index: Array, start: State | None) -> tuple[State, Array, Array]:
+    def one(index: Array, start: State | None) -> tuple[End, Array, Array]:
         case = case_of(index)
         field, residual, reach = jnp.zeros_like(case.load), case.load, jnp.zeros(())
         if start is not None:
@@ -104,10 +120,10 @@ def _solve(
             return jnp.maximum(size, _SOFTEST * case.softest)
 
         shown = Partial(tick, problem.name, index) if controls.shown else None
-        field, *rest = _descend(case.system, field, residual, reach, scale, controls, shown)
-        return State(field if start is None else field.astype(start.fields.dtype), rest[0]), *rest[
-            1:
-        ]
+        end = _descend(case.system, field, residual, reach, scale, controls, shown)
+        if start is not None:
+            end = end._replace(field=end.field.astype(start.fields.dtype))
+        return end, case.unrelaxed - relief - end.gain, scale(end.gain)
 
     return lax.map(lambda each: one(*each), (jnp.arange(problem.case_count), state))
 
@@ -118,15 +134,17 @@ def _for_loads(
     """The solves of a second derivative."""
     case_of = problem.cases(parameters, controls.is_single)
 
-    def one(index: Array, load: Array) -> tuple:
+    def one(index: Array, load: Array) -> End:
         case = case_of(index)
         size = jnp.abs(load).max()
         unit = (load / jnp.where(size > 0, size, 1)).astype(case.load.dtype)
-        field, _, *rest = _descend(case.system, 0 * unit, unit, jnp.zeros(()), abs, controls)
-        return (size * field).astype(load.dtype), *rest
+        end = _descend(case.system, 0 * unit, unit, jnp.zeros(()), abs, controls)
+        return end._replace(field=(size * end.field).astype(load.dtype))
 
-    fields, counts, errors = lax.map(lambda each: one(*each), (jnp.arange(len(loads)), loads))
-    return fields, Report(errors.max() <= controls.stopping.tolerance, counts.max())
+    ends = lax.map(lambda each: one(*each), (jnp.arange(len(loads)), loads))
+    return ends.field, Report(
+        ends.error.max() <= controls.stopping.tolerance, ends.iterations.max()
+    )
 
 
 def _descend(
@@ -137,8 +155,8 @@ def _descend(
     scale: Callable[[Array], Array],
     controls: Controls,
     shown: Callable[[Array, Array], None] | None = None,
-) -> tuple[Array, Array, Array, Array]:
-    """The field, the reach, the iterations, and the error over the `scale` of the energy gained."""
+) -> End:
+    """The error is measured by `scale`, a function of the energy gained."""
 
     def reach(now: Descent) -> Array:
         return jnp.maximum(now.trace[0] * jnp.maximum(3, now.count / 4), inherited)
@@ -156,4 +174,4 @@ def _descend(
 
     field, end = descend(system, field, residual, is_open, controls.stopping.max_iterations)
     end = end._replace(count=jnp.maximum(end.count - 1, 0))  # The last pass only judges.
-    return field, reach(end), end.count, error(end)
+    return End(field, reach(end), end.gain[0], end.count, error(end))
