@@ -193,7 +193,9 @@ def test_symmetry_conditions_equal_the_mirror_image(shape, mirror):
 @pytest.fixture(scope="module")
 def grey():
     options = {"problems": [db.Diffusion()], "only": ["stiffness", "diffusivity"]}
-    return elastic(np.ones((5, 4)), density=np.full((5, 4), 0.5), mirror="y", **options)
+    return elastic(
+        np.ones((5, 4)), density=np.full((5, 4), 0.5), mirror="y", tolerance=1e-14, **options
+    )
 
 
 @pytest.mark.slow
@@ -259,7 +261,7 @@ def assert_within_estimate(solution, exact):
     assert_same(solution.biot, exact, ("coupling", "storage"), error)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_estimate_is_safe_on_barely_connected_solids():
     for array in hard_images(SIZE):
         homogenize = elastic(array, tolerance=1e-3)
@@ -267,9 +269,10 @@ def test_the_estimate_is_safe_on_barely_connected_solids():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("contrast", [1e-6, 1e2, 1e4])
-def test_the_estimate_is_safe_at_high_contrast(contrast):
-    array = np.digitize(noise((SIZE,) * 3, 4), [0.1, 0.85])
+@pytest.mark.parametrize("contrast", [1e-6, 1e-2, 1e2, 1e4])
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (0, 2, 1)])  # which phases touch
+def test_the_estimate_is_safe_at_high_contrast(contrast, order):
+    array = np.take(order, np.digitize(noise((SIZE,) * 3, 4), [0.3, 0.8]))
     homogenize = elastic(array, {1: SOLID, 3: db.isotropic(contrast)}, tolerance=1e-3)
     assert_within_estimate(homogenize.solve(), homogenize.solve(tolerance=1e-8).biot)
 

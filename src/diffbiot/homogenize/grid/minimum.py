@@ -30,7 +30,7 @@ _UNKNOWN_REACH = 1e12  # Only a load of rounding errors passes without a step.
 _SOFTEST = (
     1e-6  # of the softest phase's energy. A coefficient under it is judged as if it were that.
 )
-_LEAST_RELIEF = 1e-4
+_LEAST_RELIEF = 1e-4  # the same for what the field takes off the energy
 
 
 class Case(NamedTuple):
@@ -41,7 +41,7 @@ class Case(NamedTuple):
     load: Array
     unrelaxed: Float[Array, ""]
     softest: Float[Array, ""]
-    """What `unrelaxed` would be if all of the material were the softest."""
+    """What `unrelaxed` would be if all of the material were the one that stores least."""
 
 
 class State(NamedTuple):
@@ -115,7 +115,7 @@ def _solve(
 
         def scale(gain: Array) -> Array:
             # The relief counts too: B and M are made of it, and it is small where pores are few.
-            size = jnp.maximum(relief + gain, _LEAST_RELIEF * case.unrelaxed)
+            size = jnp.maximum(relief + gain, _LEAST_RELIEF * case.softest)
             size = jnp.minimum(size, case.unrelaxed - relief - gain)
             return jnp.maximum(size, _SOFTEST * case.softest)
 
