@@ -25,8 +25,9 @@ def test_a_regular_shape_a_broken_one_and_a_thin_layer_keep_multigrid(tiny_cross
     for points in (tiny_cross.points, tiny_cross.points * np.nan, tiny_cross.points * 0):
         assert flow.for_shape(points) is flow
     assert flow.for_shape(stretched(tiny_cross).points) is not flow
-    plane = db.cells.pillars(resolution=1)
+    plane = db.cells.pillars()
     flow = flow_of(plane)._setup.discretizations["flow"]
+    assert flow.for_shape(stretched(plane, np.diag([1, 0.1, 1])).points) is not flow
     assert flow.for_shape(stretched(plane, np.diag([1, 1, 1e-3])).points) is flow
 
 
@@ -57,6 +58,7 @@ def test_an_octant_is_factorized_for_each_mask(tiny_cross):
 @pytest.mark.parametrize("room", [10**7, 0], ids=["factors", "too large"])
 def test_a_squeezed_slit_has_poiseuilles_permeability_and_slope(room, monkeypatch):
     monkeypatch.setattr(direct, "_MOST_ENTRIES", room)
+    monkeypatch.setattr("diffbiot.homogenize.flow._FEW_VELOCITIES", 0)
     cell = db.cells.slit(0.2, resolution=2)
     flow = flow_of(cell)
 

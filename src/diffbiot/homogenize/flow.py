@@ -42,9 +42,11 @@ from diffbiot.solvers.sparse import BlockMatrix, Vectors, take
 CASES = 3
 _FEW_PRESSURES = 5000  # too few to hold many pores, so the Darcy cycle would not pay
 _LANES = 4  # an idle fourth case fills a vector register
-_STRETCHED = 2.2  # the distortion at which multigrid takes three times a regular mesh's iterations
+_STRETCHED = 1.9  # the distortion that can triple multigrid's iterations; regular meshes have 1.3
 _SAMPLED = 500  # elements, from which it is estimated
+_FEW_VELOCITIES = 200  # too few for a second solver to repay its compilation
 _PLANNED: dict[int, tuple] = {}
+"""What `TaylorHood.for_shape` has set up, for as long as the mesh lives."""
 
 Fields = tuple[Vectors, Vectors]
 """Velocity and pressure."""
@@ -144,7 +146,10 @@ class TaylorHood(Discretization):
     def for_shape(self, points: Array) -> "TaylorHood":
         """With factorizations in place of multigrid, if the elements are stretched."""
         nodes = self.velocity.nodes
-        if isinstance(self.viscous, DirectAssembler) or checks.is_traced((nodes, points)):
+        is_settled = (
+            isinstance(self.viscous, DirectAssembler) or self.velocity.count < _FEW_VELOCITIES
+        )
+        if is_settled or checks.is_traced((nodes, points)):
             return self
         places, elements = jax.device_get((points, self.domain.nodes))
         elements = elements.reshape(-1, self.domain.geometry.size)
@@ -155,8 +160,12 @@ class TaylorHood(Discretization):
             with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
                 _PLANNED[id(nodes)] = self._for_stretched(places[elements])
             weakref.finalize(nodes, _PLANNED.pop, id(nodes), None)
-        where = lambda own: (own.viscous, own.darcy)  # noqa: E731
-        return eqx.tree_at(where, self, _PLANNED[id(nodes)], is_leaf=lambda part: part is None)
+        return eqx.tree_at(
+            lambda own: (own.viscous, own.darcy),
+            self,
+            _PLANNED[id(nodes)],
+            is_leaf=lambda x: x is None,
+        )
 
     def _for_stretched(self, positions: Float[np.ndarray, "element node 3"]) -> tuple:
         """Where the viscous matrix is too large to factorize, Darcy's operator still helps."""
