@@ -40,6 +40,12 @@ CLAIMS = {
         assert result.solid_pieces == 1 and result.fluid_connected
         assert "under three cells" in result.warnings[-1]
     """,
+    "scan": """
+        phi, solid, shear = image.porosity, 95e9 / (3 * 0.86), 95e9 / 2.14
+        assert abs(phi - (1 - grains.mean())) < 0.01
+        assert 0.5 < bulk / (4 * shear * solid * (1 - phi) / (4 * shear + 3 * solid * phi)) < 1
+        assert 1 / 3 < permeability / (phi**3 / (5 * sizes.specific_surface**2)) < 3  # Kozeny
+    """,
     "scaffold": """
         bulk, shear, porosity = 400e6 / 1.2, 400e6 / 2.6, 0.7
         hashin_shtrikman = 4 * shear * bulk * (1 - porosity) / (4 * shear + 3 * bulk * porosity)
