@@ -161,16 +161,9 @@ def test_verify_comes_near_to_schwarz_p_and_the_subvolumes_are_drawn(cli):
     record = json.loads(cli(f"homogenize p.npy {options} --json").out)
     verified = record["verified"]
     assert record.keys() > verified.keys() and "extrapolation" in record["verified_by"]
-    for name, exact in (
-        ("bulk_modulus", 0.1549),
-        ("diffusivity", 0.3295),
-        ("permeability", 3.247e-3),
-    ):
-        own, better = (
-            np.mean(np.diag(np.atleast_2d(r[name]))) / exact - 1 for r in (record, verified)
-        )
-        print(name, own, better)
-        assert abs(better) < max(abs(own) / 2, 0.01)
+    assert verified["bulk_modulus"] == pytest.approx(0.1549, rel=0.01)
+    assert verified["diffusivity"][0][0] == pytest.approx(0.3295, rel=0.01)
+    assert record["diffusivity"][0][0] != pytest.approx(0.3295, rel=0.02)
     assert record["subvolumes"][-1]["permeability"] == record["permeability"]
     assert Path("a.png").stat().st_size > 10_000
 

@@ -103,7 +103,7 @@ class _Report:
             self._record["unit"] = self._unit
             notes.append(f"Millidarcies take the lengths in {self._unit}; see --unit.")
         elif self._case.image is not None:
-            notes.append("For millidarcies, give --voxel-size and --unit.")
+            notes.append("For millidarcies, give --unit, and an image's --voxel-size.")
         self.add("\n".join([table_text(self._record), *notes]))
 
     def add_check(self, check: "MeshCheck", **about: Any) -> None:

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from diffbiot import checks
 from diffbiot.errors import InputError, warn
+from diffbiot.run.memory import check_room
 
 SOLID, FLUID = 1, 2
 """The regions of images and of the built-in cells."""
 NAMES = {"solid": SOLID, "fluid": FLUID}
-_MOST_PHASES = 256
+_MOST_PHASES, _VOXEL_BYTES = 256, 12
 _FEW_PHASES = 16  # An image with no more values is never taken for a grey scan.
 
 
@@ -119,6 +120,7 @@ def _as_image(array: ArrayLike) -> np.ndarray:
             f"The image must have two or three dimensions, not the shape {image.shape}. Keep one "
             "channel of a colour image."
         )
+    check_room(_VOXEL_BYTES * image.size, f"An image of {image.size:,} voxels", "Crop it.")
     return image
 
 
