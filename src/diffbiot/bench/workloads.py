@@ -38,7 +38,8 @@ def values(homogenize: Homogenizer, cell: Cell) -> Callable[[], Biot]:
 
 def jacobian(homogenize: Homogenizer, box: SplineBox) -> Callable[[], tuple[Biot, np.ndarray]]:
     """The same, and the derivatives of all their distinct entries in all design variables."""
-    start = (SplineSpace(box), np.zeros(box.size), homogenize.cold_start(), np.float64(TOLERANCE))
+    space, cold = SplineSpace(box), homogenize.cold_start()
+    start = (space, jax.device_put(np.zeros(box.size)), cold, np.float64(TOLERANCE))
 
     def evaluate() -> tuple[Biot, np.ndarray]:
         biot, slopes, status, _ = linearize(Homogenizer.solve, homogenize, *start)
@@ -52,9 +53,13 @@ def jacobian(homogenize: Homogenizer, box: SplineBox) -> Callable[[], tuple[Biot
 def stiffest(permeability: Any) -> Problem:
     """Problem S/P, for a cell that has this permeability at the start."""
     bound = _NARROWING * float(np.diagonal(permeability).min())
+
+    def along_axes(biot: Any) -> jax.Array:
+        return biot.permeability.diagonal()
+
     return Problem(
         maximize=lambda biot: jnp.einsum("iiii", biot.stiffness) / 3,
-        constraints=[Constraint(lambda biot: biot.permeability.diagonal(), at_least=bound)],
+        constraints=[Constraint(along_axes, at_least=bound)],
     )
 
 

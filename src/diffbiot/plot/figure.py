@@ -91,7 +91,7 @@ class SharedExponent(Formatter):
 
 def new_figure(width: float, height: float, *, is_placed: bool = False) -> Figure:
     """An empty figure of that size in inches. Unless its panels are placed, it arranges them."""
-    layout = "none" if is_placed else _Layout()
+    layout: Any = "none" if is_placed else _Layout()
     figure = NotebookFigure(figsize=(width, height), dpi=_DPI, layout=layout)
     FigureCanvasAgg(figure)
     return figure
