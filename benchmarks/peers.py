@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -177,31 +178,31 @@ class Bench:
             ("Evaluations until it stops", f"{result.evaluations}, at {gain:+.3%}"),
         ]
 
-    def rows(self, cells: dict[str, db.Cell]) -> Rows:
-        chosen, rows = self.options.rows, []
-
-        def add_step(title: str, found: Comparison) -> None:
-            speed = f"{found.ngsolve / found.step:.1f} × faster than NGSolve"
-            rows.append((f"One step on {title}", speed))
-
+    def rows(self, cells: dict[str, db.Cell]) -> Iterator[tuple[str, str]]:
+        chosen = self.options.rows
         in_full = "steps" in chosen or "others" in chosen
         for number, (title, cell) in enumerate(cells.items()):
             runs_command = "command" in chosen and number == 0
             if not (in_full or runs_command):
                 break
-            add_step(title, found := self.compare(title, cell, in_full=in_full))
+            yield step_row(title, found := self.compare(title, cell, in_full=in_full))
             if found.first:
                 ratio = f"{found.first / found.ngsolve_first:.1f} × NGSolve's first"
-                rows.append((f"The first evaluation with its Jacobian on {title}", ratio))
-            rows += self.command(title, found.ngsolve) if runs_command else []
+                yield f"The first evaluation with its Jacobian on {title}", ratio
+            if runs_command:
+                yield from self.command(title, found.ngsolve)
         if "asymmetric" in chosen:
-            add_step(title := "a bent gyroid", self.compare(title, bent_gyroid()))
+            yield step_row(title := "a bent gyroid", self.compare(title, bent_gyroid()))
         if "cubic" in chosen:
             title = "the default cross, with cubic symmetry"
-            add_step(title, self.compare(title, db.cells.cross(), "cubic_step"))
+            yield step_row(title, self.compare(title, db.cells.cross(), "cubic_step"))
         for count in (difficulty.second, difficulty.stokes, difficulty.gel):
-            rows += count() if count.__name__ in chosen else []
-        return rows
+            if count.__name__ in chosen:
+                yield from count()
+
+
+def step_row(title: str, found: Comparison) -> tuple[str, str]:
+    return f"One step on {title}", f"{found.ngsolve / found.step:.1f} × faster than NGSolve"
 
 
 def ours(mesh: Path, *entry: str) -> Worker:
@@ -251,8 +252,13 @@ def main() -> int:
             parser.error(
                 "The peers need tetrahedra, and pores that are meshed and named by --fluid."
             )
-        bench = Bench(options, Path(folder))
-        print(f"\n{Table(bench.rows(cells), words=2).text()}")
+        bench, rows = Bench(options, Path(folder)), []
+        try:
+            for row in bench.rows(cells):
+                rows.append(row)
+        finally:  # A failure must not cost the minutes that came before it.
+            if rows:
+                print(f"\n{Table(rows, words=2).text()}")
     return 0 if bench.agree else 1
 
 
