@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 # One register then holds all eight elastic load cases, where the processor has such registers.
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+# Generating a piece's code in parts costs a quarter more, and other pieces keep the cores busy.
+_ONE_PART = ("xla_cpu_parallel_codegen_split_count", 1)
 # XLA's older code generator takes half the time. Its code is as fast, except to add wide rows.
 _OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 # Sharing a small array among threads takes longer than the work on it.
@@ -39,9 +41,8 @@ def _is_known(option: tuple[str, Any]) -> bool:
 
 def compiler_options(in_batches: bool = False, adds_wide_rows: bool = False) -> dict[str, Any]:
     """For one outermost `jit`. The process's own settings are never changed."""
-    wanted = (
-        [_WIDE_VECTORS] + [_NO_SHARING] * in_batches + [_OLDER_GENERATOR] * (not adds_wide_rows)
-    )
+    wanted = [_WIDE_VECTORS, _ONE_PART]
+    wanted += [_NO_SHARING] * in_batches + [_OLDER_GENERATOR] * (not adds_wide_rows)
     return dict(filter(_is_known, wanted)) if jax.default_backend() == "cpu" else {}
 
 

@@ -5,6 +5,7 @@ once and applies it to all load cases, which sit side by side in the last axis, 
 of each row's slices.
 """
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -94,20 +95,26 @@ class BlockMatrix(eqx.Module):
         )
 
     def __matmul__(self, vectors: Vectors) -> Vectors:
-        slices, width, outputs, inputs = self.blocks.shape
+        slices, width, _, inputs = self.blocks.shape
         # A scalar matrix acts on each component.
         stacked = vectors.reshape(len(vectors), inputs, -1)
-        # XLA fuses a gather only if each value that it yields is used once, so the row is
-        # gathered anew for each output. Any shorter way to write this is ten times slower.
         product = jnp.zeros(())
         for k in range(width):
-            columns = jnp.broadcast_to(self.pattern.columns[:, k, None], (slices, outputs))
-            for j in range(inputs):
-                product += self.blocks[:, k, :, j, None] * take(stacked[:, j], columns)
+            product = _plus_blocks(product, self.blocks[:, k], self.pattern.columns[:, k], stacked)
         if slices > self.pattern.row_count:
             total = jnp.zeros((self.pattern.row_count, *product.shape[1:]))
             product = add_at(total, self.pattern.rows, product)
         return product.reshape(self.pattern.row_count, -1, vectors.shape[-1])
+
+
+@partial(jax.jit, inline=True)  # traced once for all the blocks of a slice
+def _plus_blocks(product: Array, blocks: Entries, columns: Array, vectors: Vectors) -> Array:
+    # XLA fuses a gather only if each value that it yields is used once, so the row is gathered
+    # anew for each output. Any shorter way to write this is ten times slower.
+    columns = jnp.broadcast_to(columns[:, None], blocks.shape[:2])
+    for j in range(blocks.shape[2]):
+        product += blocks[:, :, j, None] * take(vectors[:, j], columns)
+    return product
 
 
 class SparseGraph(eqx.Module):
