@@ -1,6 +1,6 @@
 """The periodic B-spline map that deforms a cell."""
 
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import Any, Literal, NamedTuple
 
@@ -21,6 +21,7 @@ from diffbiot.geometry.control_net import Axis, ControlNet, distinct_rows, unifo
 from diffbiot.geometry.symmetry import is_rectangular, lattice_angles, space_group
 from diffbiot.geometry.topology import Topology
 from diffbiot.geometry.wall import Wall
+from diffbiot.solvers.compiling import fast_jit
 
 Design = Float[Array, " variable"]
 
@@ -278,7 +279,7 @@ def spline_values(box: SplineBox) -> Float[Array, "3 point count"]:
     return box._bases
 
 
-@jax.jit
+@partial(fast_jit, in_batches=True)
 def _deform(box: SplineBox, design: Design) -> Cell:
     box = jax.lax.optimization_barrier(box)  # under a user's jit, XLA would fold these arrays
     lattice = box.cell.lattice

@@ -76,11 +76,9 @@ def _solved(
     posed: Posed, problem: CellProblem, cell: Cell, space: Space, design: Array
 ) -> tuple[Stationary, list[InDesign]]:
     fields, report = equilibrium(*posed)
-    # XLA keeps a loop over the elements on one core.
-    whole = (posed.discretization, posed.points, posed.parameters, fields)
-    halves = side_by_side(
-        [Partial(energy_and_slopes, *whole, jax.device_put(np.int32(n))) for n in (0, 1)]
-    )
+    # In two halves, since a loop over the elements keeps to one core.
+    on_half = (energy_and_slopes, posed.discretization, posed.points, posed.parameters, fields)
+    halves = side_by_side([Partial(*on_half, jax.device_put(np.int32(n))) for n in (0, 1)])
     value, groups = _mean_in_cell(posed.discretization, problem, cell, fields, halves)
     slopes = side_by_side([Partial(_in_design, space, design, group) for group in groups])
     return Stationary(value, fields, report), slopes

@@ -133,7 +133,11 @@ def energy(
     return _symmetric(total)
 
 
-@partial(fast_jit, in_batches=True, adds_wide_rows=True)
+def _has_many_cases(_problem: Any, _points: Any, _parameters: Any, fields: Vector, *_: Any) -> bool:
+    return jax.tree.leaves(fields)[0].shape[-1] > 4
+
+
+@partial(fast_jit, in_batches=True, adds_wide_rows=_has_many_cases)
 def energy_and_slopes(
     problem: Discretization,
     points: Array,

@@ -57,28 +57,29 @@ def _runs_at_once(arguments: Any) -> bool:
 
 
 def fast_jit(
-    function: Callable[P, T], in_batches: bool = False, adds_wide_rows: bool = False
+    function: Callable[P, T],
+    in_batches: bool = False,
+    adds_wide_rows: Callable[..., bool] = lambda *_, **__: False,
 ) -> Callable[P, T]:
     """`eqx.filter_jit`, with `compiler_options` wherever JAX allows them.
 
     Args:
+        function: What to compile.
         in_batches: Whether its work is a loop over small batches, as of elements.
-        adds_wide_rows: Whether it scatters rows of more than 24 numbers.
+        adds_wide_rows: Whether, with given arguments, it scatters rows of over 24 numbers.
     """
     nested = eqx.filter_jit(function)
 
     @cache
-    def outermost() -> Callable[P, T]:
-        return eqx.filter_jit(
-            function, compiler_options=compiler_options(in_batches, adds_wide_rows)
-        )
+    def outermost(is_wide: bool) -> Callable[P, T]:
+        return eqx.filter_jit(function, compiler_options=compiler_options(in_batches, is_wide))
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if not _runs_at_once((args, kwargs)):
             return nested(*args, **kwargs)
         with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-            return outermost()(*args, **kwargs)
+            return outermost(adds_wide_rows(*args, **kwargs))(*args, **kwargs)
 
     return call
 
