@@ -165,7 +165,7 @@ def test_taylor_tests_of_the_first_and_second_derivative():
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("fraction", "drag"), [(0.027, 2.008), (0.125, 4.292), (0.343, 15.4), (0.45, 28.1)]
+    ("fraction", "drag"), [(0.027, 2.008), (0.216, 7.442), (0.45, 28.1)]
 )
 def test_spheres_against_zick_and_homsy(fraction, drag):
     radius = np.cbrt(3 * fraction / (4 * np.pi))

@@ -205,7 +205,9 @@ def _residual(flow: GridFlow, drag: OnFaces | None, case: Array, fields: Fields)
 
 
 def _residuals(flow: GridFlow, drag: OnFaces | None, fields: Fields) -> Fields:
-    return lax.map(lambda each: _residual(flow, drag, *each), (jnp.arange(3), fields))
+    forces, inflows = lax.map(lambda each: _residual(flow, drag, *each), (jnp.arange(3), fields))
+    # JAX transposes a linear solve only if every part of its load depends on the drag.
+    return forces, inflows + 0 * forces[:, :1]
 
 
 def _energy(flow: GridFlow, drag: OnFaces | None, fields: Fields) -> Float[Array, "3 3"]:
