@@ -1,6 +1,6 @@
 """The error of the grid solver's permeability on sampled smooth shapes, for docs/grid.md.
 
-Run `python benchmarks/wall_model.py`. It takes about two minutes.
+Run `python benchmarks/wall_model.py`. It takes about four CPU minutes, mostly to compile.
 """
 
 import warnings

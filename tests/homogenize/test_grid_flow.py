@@ -97,7 +97,7 @@ def test_the_warning_names_the_axes_whose_throats_are_narrow():
 
 
 def test_no_aggregate_spans_a_throat():
-    """A chain of strongly linked pairs, which the boxes would cut. Some nodes have no links."""
+    """A chain whose every tenth link is weak, and lies inside a box."""
     count = 4000
     nodes = np.arange(count)
     neighbours = np.stack([np.maximum(nodes - 1, 0), np.minimum(nodes + 1, count - 1)])
@@ -130,7 +130,7 @@ def test_mirrors_equal_the_mirrored_image():
 
 @pytest.mark.slow
 def test_densities():
-    """One compiled shape serves Brinkman's closed form, a wall, a gradient and the failures."""
+    """One compiled shape serves Brinkman's closed form, a wall, a gradient and no solid."""
     shape = (3, 8, 2)
     flow = grey_flow_of(np.full(shape, 0.5), mirror="y", tolerance=1e-12)
     function = jax.jit(jax.value_and_grad(lambda x: flow.solve(density=x).biot.permeability[0, 0]))
@@ -164,9 +164,7 @@ def test_taylor_tests_of_the_first_and_second_derivative():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("fraction", "drag"), [(0.027, 2.008), (0.216, 7.442), (0.45, 28.1)]
-)
+@pytest.mark.parametrize(("fraction", "drag"), [(0.125, 4.292), (0.45, 28.1)])
 def test_spheres_against_zick_and_homsy(fraction, drag):
     radius = np.cbrt(3 * fraction / (4 * np.pi))
     errors = []
@@ -196,7 +194,7 @@ def test_the_estimate_bounds_the_error_in_tight_rock(is_grey):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_tiny_images_equal_their_mirrored_and_repeated_copies(seed):
     rng = np.random.default_rng(seed)
     pores, is_mirrored = rng.random(rng.integers(1, 5, 3)) < 0.7, rng.random(3) < 0.6

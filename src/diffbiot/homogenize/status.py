@@ -29,7 +29,7 @@ class Status(IntEnum):
     UNDEFINED = 9
     """An added cell problem was solved, but a coefficient that it returns is NaN or infinite."""
     BAD_DENSITY = 10
-    """A voxel's density is not from 0 to 1, or the penalty is under 1."""
+    """A voxel's density is not from 0 to 1, all are 0, or the penalty is under 1."""
     NOT_SYMMETRIC = 11
     """A solid of a mirrored image differs from its own mirror image."""
 
@@ -63,8 +63,8 @@ FAILURES: dict[int, tuple[type[Exception], str]] = {
     ),
     Status.BAD_DENSITY: (
         InputError,
-        "Every voxel's density must be from 0 to 1, and the penalty at least 1. Clip the "
-        "densities, and look for NaN.",
+        "Every voxel's density must be from 0 to 1, not all of them 0, and the penalty at least "
+        "1. Clip the densities, and look for NaN.",
     ),
     Status.NOT_SYMMETRIC: (
         InputError,

@@ -40,7 +40,7 @@ Fields = tuple[Float[Array, "*case face 1"], Float[Array, "*case voxel 1"]]
 _MARGIN = 3.0  # for the eigenvalues that MINRES has not met yet
 _LEAST_REACH = 5.0  # stands in for the estimate in the first steps
 _MASS_WEIGHT, _DARCY_WEIGHT = 2.0, 4.0  # the fewest iterations on sandstone and on tighter rock
-_MOBILITY_CYCLES = 3
+_MOBILITY_CYCLES = 3  # towards Darcy's w, which need only be rough
 _NARROWEST = 3  # voxels across a throat that is resolved
 # Drags, in 1/step². A half-solid voxel stops the flow about as a wall through its middle does.
 # The aggregates of a grey image know no walls, so a tighter solid would slow the solver.
@@ -130,8 +130,6 @@ class GridFlow(GridProblem):
         drag = None if grey is None else self._drag(grey)
         fixed, start = lax.stop_gradient((drag, state))
         state, report, error = _solve(self, fixed, controls, None, start)
-        if fixed is not None:  # With no solid at all there is no solution.
-            report = report._replace(converged=report.converged & (fixed > 0).any())
 
         found = state.fields, report, Partial(_for_loads, self, fixed, controls)
         failure = FAILURES[Status.DERIVATIVE_NOT_CONVERGED] if controls.raises else None
@@ -187,9 +185,8 @@ class GridFlow(GridProblem):
         return forces[:, None], jnp.zeros((len(self.grid.voxels), 1))
 
     def stokes(self, drag: OnFaces | None, case: Array) -> Stokes:
-        return Stokes(
-            self.grid, self.friction.matrix(self.grid, drag, case), self.grid.volumes(case)
-        )
+        friction = self.friction.matrix(self.grid, drag, case)
+        return Stokes(self.grid, friction, self.grid.volumes(case))
 
     def system(self, drag: OnFaces | None, case: Array) -> _Preconditioned:
         stokes = self.stokes(drag, case)

@@ -429,6 +429,7 @@ def _check(
         (Status.BAD_MATERIAL, is_positive & elasticity._is_valid()),
         (Status.NOT_SYMMETRIC, _is_symmetric(moduli, mirror)),
         (Status.BAD_DENSITY, is_share),
+        (Status.BAD_DENSITY, grey is None or grey.density.any()),
     )
     limit = jnp.where(status == Status.OK, stopping.max_iterations, 0)
     return status, stopping._replace(max_iterations=limit)

@@ -4,11 +4,11 @@ Viscous friction, Darcy's law and diffusion all take this form on a grid. The ho
 aggregates once. Each coarse level is a network again, whose conductances c and grounds g are sums
 of the fine ones, so JAX computes it anew for any densities or boundary conditions.
 
-An aggregate never spans a link that is weak beside the nodes that it joins, such as a throat
+Aggregates avoid links that are weak beside the nodes that they join, such as a throat
 between two pores. A W-cycle with an enlarged correction makes up for the constant interpolation.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -88,15 +88,10 @@ class Laplacian(eqx.Module):
 class Cycle(eqx.Module):
     """A network's matrix with its multigrid cycle, as a system for a Krylov method."""
 
-    is_definite: ClassVar[bool] = True
-
     matrix: Laplacian
     jacobi: Values
     aggregates: Int[Array, " node"]
     below: "Cycle | Float[Array, 'coarse coarse']"
-
-    def project(self, x: Array) -> Array:
-        return x
 
     def multiply(self, x: Array) -> Array:
         return (self.matrix @ x.ravel()).reshape(x.shape)
@@ -231,6 +226,7 @@ def _aggregate(graph: Any, places: np.ndarray) -> tuple[np.ndarray, Any, np.ndar
         if len(weights) <= max(count / _LEAST_COARSENING, _COARSEST):
             return labels, graph, places
         strong *= 0.7
+        # What has no link left counts as alone.
         weights[graph.sum(axis=0) + graph.sum(axis=1) == 0] = 0
 
 
@@ -245,11 +241,8 @@ def _join_strongest(graph: Any, weights: np.ndarray, strong: float) -> np.ndarra
     np.maximum.at(best, graph.col, strengths)
     chosen = (strengths == best[graph.row]) | (strengths == best[graph.col])
     alone = np.flatnonzero(best == 0)  # These need no correction, and make one aggregate.
-    first, second = (
-        np.append(graph.row[chosen], alone[1:]),
-        np.append(graph.col[chosen], alone[:-1]),
-    )
-    return components(len(weights), first, second)
+    first = np.append(graph.row[chosen], alone[1:])
+    return components(len(weights), first, np.append(graph.col[chosen], alone[:-1]))
 
 
 def _contracted(graph: Any, labels: np.ndarray) -> Any:
