@@ -50,7 +50,7 @@ def test_a_checkpoint_of_version_2_resumes(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*may lock on this mesh")
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_a_gel_resumes_with_the_elements_that_it_began_with(tmp_path):
     problem, _, box = parts()
     gel = db.Homogenizer(box.cell, db.isotropic(1.0, 0.49))

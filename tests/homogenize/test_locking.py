@@ -46,8 +46,8 @@ def test_two_families_of_fibres_lock_as_one_does():
 def test_the_warning_comes_at_set_up_in_a_call_and_under_jit(tiny_cross, tiny_homogenizer):
     with pytest.warns(db.DiffbiotWarning, match=r"0\.4999, .* order 1 may lock.* Use order 2"):
         db.Homogenizer(tiny_cross, db.isotropic(1e3, 0.4999), order=1)
-    with pytest.warns(db.DiffbiotWarning, match=r"ratio 0\.46, .* Refine the mesh"):
-        db.Homogenizer(tiny_cross, db.isotropic(1e3, 0.46))
+    with pytest.warns(db.DiffbiotWarning, match=r"ratio 0\.4999, .* too coarse .* Refine"):
+        db.Homogenizer(tiny_cross, db.isotropic(1e3, 0.4999))
     with pytest.warns(db.DiffbiotWarning, match=r"ratio 0\.47, .* Build the Homogenizer with"):
         tiny_homogenizer(tiny_cross, db.isotropic(1.0, 0.47))
     fibres = db.anisotropic(np.diag([300.0, 10, 10, 4, 5, 5]) + np.pad(np.ones((3, 3)), (0, 3)))

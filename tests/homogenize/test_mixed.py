@@ -88,7 +88,7 @@ def layers():
 
 
 @pytest.mark.parametrize(("unit", "size"), [(1.0, 1.0), (1e15, 1e-12), (1e-15, 1e9)])
-@pytest.mark.filterwarnings("ignore:.*may lock")
+@pytest.mark.filterwarnings("ignore:.*(may lock|too coarse)")
 def test_layers_have_the_laminates_stiffness_for_any_solids_and_units(layers, unit, size):
     homogenize, cell = layers
     cell = cell.moved(size * cell.points, lattice=size * cell.lattice)
@@ -114,7 +114,7 @@ def test_a_shear_modulus_that_rounding_hides_is_refused(layers):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*may lock")
+@pytest.mark.filterwarnings("error:.*(may lock|too coarse)")
 def test_hashins_cylinder_does_not_lock_and_takes_no_more_iterations_in_the_limit():
     porosity = 0.02
     cell = db.cells.holes(porosity, resolution=4)
@@ -141,7 +141,7 @@ def assert_follow_from_the_stiffness(biot, solid):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("error:.*may lock")
+@pytest.mark.filterwarnings("error:.*(may lock|too coarse)")
 def test_the_default_cross_has_the_bulk_modulus_of_ngsolves_mixed_cubic_elements():
     cell = db.cells.cross()
     gel, plain = (
@@ -156,7 +156,7 @@ def test_the_default_cross_has_the_bulk_modulus_of_ngsolves_mixed_cubic_elements
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*throats")
+@pytest.mark.filterwarnings("ignore:.*(throats|too coarse)")
 def test_ngsolve_finds_the_same_on_the_same_elements(monkeypatch):
     ng = pytest.importorskip("ngsolve")
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks" / "workers")
@@ -188,7 +188,7 @@ def test_ngsolve_finds_the_same_on_the_same_elements(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*(throats|may lock)")
+@pytest.mark.filterwarnings("ignore:.*(throats|may lock|too coarse)")
 @pytest.mark.parametrize("kind", [TETRA10, HEXAHEDRON], ids=lambda kind: kind.name)
 def test_every_way_to_the_shape_derivative_agrees(kind):
     """In real units, with a gel, a solid near the switch and a stiff one about a void."""
@@ -210,7 +210,7 @@ def disc():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*may lock")
+@pytest.mark.filterwarnings("ignore:.*(may lock|too coarse)")
 def test_derivatives_in_poissons_ratio_hold_on_both_sides_of_the_switch(disc):
     homogenize, cell = disc
 
@@ -270,6 +270,7 @@ def test_a_closed_pore_and_a_floating_grain():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_an_octant_has_the_coefficients_of_the_whole_cell(tiny_cross):
     whole = db.Homogenizer(tiny_cross, db.isotropic(1.0, GEL)).only("stiffness")
     octant = on_sector(whole, tiny_cross, tuple(Mirror(axis, 0.0) for axis in range(3)))

@@ -4,8 +4,7 @@ A material locks when some ways of straining it are far stiffer than the others,
 volume is in a gel. The cost grows with that contrast and with the size of the elements at the pore
 wall. `estimated_error` is an upper envelope of errors that were measured against finer meshes, on
 the cross, a gyroid and cubic struts, for Poisson's ratios from −0.95 to 0.499. It counts only what
-is lost beyond the same mesh's error at ν = 0.3. Where the solid has a pressure, only the stiffness
-that the displacement retains can lock.
+is lost beyond the same mesh's error at ν = 0.3.
 """
 
 import os
@@ -78,6 +77,15 @@ def estimated_error(stiffness: Any, order: int, coarseness: Any) -> Any:
     return 0.035 * size**3 * (xp.sqrt(contrast) - _ORDINARY**0.5)
 
 
+def _error_with_pressure(moduli: Any, coarseness: Any) -> Any:
+    """Only the retained stiffness can lock. But the pores now take up all of a change of volume,
+    so a coarse wall costs more than at ν = 0.3: 2 % and 10 % on the cross at resolutions 2 and 1.
+    """
+    locking = estimated_error(to_voigt(split(moduli).retained), 2, coarseness)
+    at_wall = 0.06 * coarseness**3 * is_nearly_incompressible(moduli)
+    return moduli.__array_namespace__().maximum(locking, at_wall)
+
+
 def warn_of_locking(
     elasticity: Elasticity, coarseness: Any, *, at_run_time: bool = False, on_grid: bool = False
 ) -> None:
@@ -86,8 +94,9 @@ def warn_of_locking(
     order, is_mixed = elasticity.order, elasticity.is_mixed
 
     def error(stiffness: Any, coarseness: Any) -> Any:
-        retained = to_voigt(split(from_voigt(stiffness)).retained) if is_mixed else stiffness
-        return estimated_error(retained, order, coarseness) * (_ON_GRID if on_grid else 1)
+        if is_mixed:
+            return _error_with_pressure(from_voigt(stiffness), coarseness)
+        return estimated_error(stiffness, order, coarseness) * (_ON_GRID if on_grid else 1)
 
     def check(stiffnesses: dict[int, Any], coarseness: Any) -> None:
         for region, stiffness in jax.device_get(stiffnesses).items():
@@ -116,10 +125,12 @@ def _message(region: int, stiffness: np.ndarray, order: int, is_mixed: bool, on_
         elements, cure = "the voxels may lock", "Use smaller voxels, or a mesh of order 2"
     elif order == 1:
         cure = "Use order 2"
-    elif is_nearly_incompressible(from_voigt(stiffness)) and not is_mixed:
-        cure = "Build the Homogenizer with this solid, so that its elements get a pressure"
-    else:
+    elif not is_nearly_incompressible(from_voigt(stiffness)):
         cure = "Refine the mesh"
+    elif is_mixed:
+        elements, cure = "this mesh may be too coarse at the walls", "Refine the mesh"
+    else:
+        cure = "Build the Homogenizer with this solid, so that its elements get a pressure"
     return (
         f"The solid of region {region} {cause}, so {elements}: the stiffness can be too high, and "
         f"the storage too low, by 1 % or far more. {cure}, and check the result with --verify or "
