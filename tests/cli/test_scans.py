@@ -137,6 +137,7 @@ def test_a_slit_on_the_grid_and_its_fields(cli):
     assert (record["method"], record["unit"]) == ("grid", "m") and "smooth" in record["wall_model"]
     assert record["permeability"][0][0] == pytest.approx(permeability, rel=1e-3)
     assert record["permeability_millidarcy"][0][0] == pytest.approx(permeability / 9.869e-16, 1e-3)
+    assert record["solver_error"] <= 1e-3
     assert record["formation_factor"] == [pytest.approx(2), pytest.approx(2), None]
     assert record["stiffness"][0][0] == pytest.approx(0.5) and record["bulk_modulus"] is None
     fields = opened("a.vti")[0]

@@ -99,6 +99,10 @@ class _Report:
             self._sizes = measurable_sizes(self._case._grid or self._case.cell)
         self._record = self._record_of(biot) | about
         notes = [f"Wall model: {about['wall_model']}."] if "wall_model" in about else []
+        if error := about.get("solver_error"):
+            notes.append(
+                f"The solvers leave a relative error of about {error:.0e}; see --tolerance."
+            )
         if self._unit:
             self._record["unit"] = self._unit
             notes.append(f"Millidarcies take the lengths in {self._unit}; see --unit.")
@@ -199,7 +203,8 @@ def _on_grid(
     if not solution.ok:
         raise error_of(int(solution.status))
     biot, lattice = solution.biot, image_lattice(image)
-    report.add_coefficients(biot, lattice=lattice, order=1, method="grid", wall_model=WALL_MODEL)
+    about = {"wall_model": WALL_MODEL, "solver_error": float(solution.error.max())}
+    report.add_coefficients(biot, lattice=lattice, order=1, method="grid", **about)
     if fields is not None:
         if load:
             named = export.loaded_fields(homogenize, solution, **load)

@@ -55,7 +55,7 @@ def winding_numbers(
             period, k = np.divmod(np.ceil(heights).astype(int), shape[2])
             ray, signs = (i[segment] % shape[0], j % shape[1]), -np.sign(run).astype(np.int16)
             np.add.at(steps, (*ray, k), signs)
-            np.add.at(steps, (*ray, 0), (-signs * period).astype(np.int16))
+            np.add.at(steps, (*ray, 0 * k), (-signs * period).astype(np.int16))
     return np.cumsum(steps, axis=2, out=steps)
 
 

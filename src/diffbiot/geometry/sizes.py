@@ -164,7 +164,7 @@ def sizes(cell: Cell | Voxels, smooth: bool | None = None) -> Sizes:
     return Sizes(cell, wants_smooth(cell) if smooth is None else checks.flag("smooth", smooth))
 
 
-def measurable_sizes(cell: Cell) -> dict[str, float | None]:
+def measurable_sizes(cell: Cell | Voxels) -> dict[str, float | None]:
     """The exact sizes by name. One that cannot be measured is None, with a warning."""
     measured, found = sizes(cell, smooth=False), dict.fromkeys(NAMES)
     for name in NAMES:

@@ -22,7 +22,7 @@ def voxel_parts(
     """
     padded = np.pad(mask, [(0, not mirrored) for mirrored in mirror], mode="wrap")
     pieces, count = ndimage.label(padded, np.ones((3, 3, 3)) if diagonal else None)  # pyright: ignore
-    pieces -= 1
+    pieces = np.subtract(pieces, 1, dtype=np.int32)
     links, on_mirrors = _across_faces(pieces, mirror)
     part_of_piece = links.components(count).astype(np.int32)
     whole = unfolded(links, count, on_mirrors)[0]

@@ -184,6 +184,7 @@ def _farthest(
     """The greatest distance from the wall near each place. Steps halve from `size` voxels."""
     found = [np.empty(0)]
     for own in np.array_split(places, 1 + len(places) * len(steps) // _AT_ONCE):
+        distances = np.empty(0)
         for stride in size / 2 ** np.arange(rounds):
             tried = own[:, None] + stride * steps * wall.edges
             distances = wall.distances(tried.reshape(-1, 3)).reshape(tried.shape[:2])

@@ -8,6 +8,7 @@ wall is lost by that, however thin it is.
 from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -27,7 +28,7 @@ class VoxelWall:
     ) -> None:
         self.is_fluid, self.edges, self.mirror = is_fluid, np.array(edges), np.array(mirror)
         self.box = self.edges * is_fluid.shape
-        modes = ["reflect" if mirrored else "wrap" for mirrored in mirror]
+        modes: Any = ["reflect" if mirrored else "wrap" for mirrored in mirror]
         blur = partial(ndimage.gaussian_filter, sigma=_BLUR, mode=modes)
         blurred = blur((~is_fluid).astype(np.float32))
         level = 2 * blurred - blur(blurred) - 0.5  # One blur alone shrinks what is curved.

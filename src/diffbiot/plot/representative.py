@@ -44,8 +44,10 @@ def subvolumes(study: Subvolumes) -> Figure:
             axes.plot(edges, values, color="black", marker="o", ms=4)
         else:
             styles = zip(values.T, _STYLES.values(), strict=True)
-            lines = [axes.plot(edges, own, color=c, marker=m, ms=4)[0] for own, (c, m) in styles]
-            lines.append(band)
+            lines = [
+                *(axes.plot(edges, y, color=c, marker=m, ms=4)[0] for y, (c, m) in styles),
+                band,
+            ]
         axes.set_title(_TITLES[name], size=10)
         axes.set_xlim(left=0)
         axes.yaxis.set_major_formatter(SharedExponent())

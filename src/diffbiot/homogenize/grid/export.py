@@ -65,7 +65,7 @@ def loaded_fields(
         load = -viscosity * np.asarray(flux)
         pressure_gradient = _response(np.asarray(biot.permeability), load, is_flux=True)
     if pressure_gradient is not None:
-        found = homogenize.fields(solution, pressure_gradient=pressure_gradient)
+        found = homogenize.fields(solution, pressure_gradient=np.asarray(pressure_gradient))
         velocity = np.asarray(found["velocity"]) / viscosity
         yield "velocity", velocity
         yield "speed", np.linalg.norm(velocity, axis=-1)
