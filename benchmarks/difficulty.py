@@ -38,7 +38,7 @@ def gel() -> Rows:
         iterations(homogenizer(cell, poisson).only("stiffness"), cell, ELASTIC)
         for poisson in (0.3, 0.4999)
     )
-    bulk = f"bulk modulus {float(biot.bulk_modulus):.4f} E"
+    bulk = f"bulk modulus {np.einsum('iijj', biot.stiffness) / 9:.4f} E"
     title = "Elastic iterations at ν = 0.4999, over those at 0.3"
     return [(title, f"{after / before:.1f} × ({after} and {before}); {bulk}")]
 
