@@ -273,7 +273,8 @@ def test_the_estimate_is_safe_on_barely_connected_solids():
 @pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (0, 2, 1)])  # which phases touch
 def test_the_estimate_is_safe_at_high_contrast(contrast, order):
     array = np.take(order, np.digitize(noise((SIZE,) * 3, 4), [0.3, 0.8]))
-    homogenize = elastic(array, {1: SOLID, 3: db.isotropic(contrast)}, tolerance=1e-3)
+    solid = {1: SOLID, 3: db.isotropic(contrast)}
+    homogenize = elastic(array, solid, tolerance=1e-3, max_iterations=50_000)
     assert_within_estimate(homogenize.solve(), homogenize.solve(tolerance=1e-8).biot)
 
 
