@@ -55,7 +55,7 @@ def grid_bytes(
 ) -> float:
     """The peak of a cold solve. Each problem's fields stay while the next one is solved."""
     voxels = image.regions.size
-    pores = voxels if grey else np.count_nonzero(image.is_fluid)
+    pores = voxels if grey else int(np.count_nonzero(image.is_fluid))
     kept, working = _IMAGE_BYTES * voxels, [0.0]
     if "elasticity" in problems:
         number = (4 if is_single else 8) * np.add(image.shape, image.mirror).prod()

@@ -43,7 +43,7 @@ class Solids(NamedTuple):
 class Stiffness(NamedTuple):
     """The matrix and its preconditioner under one load case."""
 
-    terms: tuple
+    terms: tuple[Array, Array, Array]
     green: Green
     parity: Bool[Array, "3"]
     scaling: Nodal | float

@@ -77,7 +77,7 @@ class Green(eqx.Module):
             field = _along(axis, waves.conj(), field)
         return field.real
 
-    def _waves(self, axis: int, is_odd: Array, dtype: type) -> Array:
+    def _waves(self, axis: int, is_odd: Array, dtype: np.dtype) -> Array:
         """A symmetric matrix for each component."""
         count = self.shape[axis]
         products = np.outer(np.arange(count), np.arange(count))

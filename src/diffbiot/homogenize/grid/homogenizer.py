@@ -193,7 +193,7 @@ class GridHomogenizer(eqx.Module):
             tolerance: Replaces the one given at set-up.
         """
         inputs = self._inputs(solid, density, penalty, fluid_compressibility)
-        if state is not None and _shapes(state) != _shapes(jax.eval_shape(self.cold_start)):
+        if state is not None and not self._fits(state):
             raise InputError(
                 "state must be cold_start(), or the state of one solution of this "
                 "GridHomogenizer, as in solve(state=solution.state)."
@@ -223,7 +223,7 @@ class GridHomogenizer(eqx.Module):
             concentration_gradient: A vector. It gives `concentration`, and `flux` for a unit
                 diffusivity.
         """
-        if not isinstance(solution, GridSolution):
+        if not isinstance(solution, GridSolution) or not self._fits(solution.state):
             raise InputError("fields takes the result of this GridHomogenizer's solve().")
         given = (solution, strain, pressure, pressure_gradient, concentration_gradient)
         checks.untraced("The local fields of an image", given)
@@ -322,6 +322,9 @@ class GridHomogenizer(eqx.Module):
                 return GridHomogenizer(image, solid, elasticity.compressibility, **options)()
 
         return solve
+
+    def _fits(self, state: Any) -> bool:
+        return _shapes(state) == _shapes(jax.eval_shape(self.cold_start))
 
     def _warn_of_locking(self, elasticity: Elasticity, *, at_run_time: bool) -> None:
         if elasticity.name not in self._skipped:

@@ -115,8 +115,11 @@ def multiply(
 
 
 def to_nodes(
-    values: Float[Array, "corner 3"], weights: Float[Array, "x y z"], shape: Sequence[int]
+    values: Float[Array | np.ndarray, "corner 3"],
+    weights: Float[Array, "x y z"],
+    shape: Sequence[int],
 ) -> Nodal:
     """The sum of each voxel's weight times a value for each corner. Weights are as above."""
     pairs = zip(values[..., None, None, None], 1 - corners(shape), strict=True)
-    return sum(value * window(weights, start, shape) for value, start in pairs)
+    terms = [window(weights, start, shape) * value for value, start in pairs]
+    return sum(terms[1:], start=terms[0])
