@@ -187,11 +187,19 @@ def _updated(
     own: LagrangianState, point: Scaled, merit: Merit, multipliers: PerRow
 ) -> LagrangianState:
     """Raise the penalty while the violation is large and falls slowly, and lower it once the
-    violation is far below the KKT measure."""
+    violation is far below the KKT measure.
+
+    A violation that the step did not foresee comes from the constraints' curvature. A higher
+    penalty would not cure that, and would only have good steps rejected.
+    """
     values = point.values[1:]
     violation = float(np.linalg.norm(values - values.clip(merit.lower, merit.upper)))
+    foreseen = np.linalg.norm(multipliers - own.multipliers) / own.penalty
     is_slow = violation > max(0.5 * own.last_violation, 0.1 * min(own.optimality, 1), 1e-6)
-    factor = 3 if is_slow else 1 / 3 if violation < 1e-3 * own.optimality else 1
+    if violation < 1e-3 * own.optimality or foreseen < 0.1 * violation:
+        factor = 1 / 3
+    else:
+        factor = 3 if is_slow and foreseen > 0.5 * violation else 1
     penalty = min(max(own.penalty * factor, _FIRST_PENALTY), _LARGEST_PENALTY)
     return own._replace(multipliers=multipliers, penalty=penalty, last_violation=violation)
 
