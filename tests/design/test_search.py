@@ -10,6 +10,8 @@ import pytest
 
 import diffbiot as db
 from diffbiot.design.evaluator import CellEvaluator
+from diffbiot.design.lagrangian import LagrangianState, _updated
+from diffbiot.design.merit import Merit, Scaled
 from diffbiot.geometry.cell import topology_of
 from diffbiot.geometry.elements import jacobian_ratios
 
@@ -72,6 +74,40 @@ def test_it_beats_the_paper_and_every_trial_is_admissible(run, evaluated, tiny_b
     tighter = run(stiff_but_permeable(2.1e-5), start=result.design)
     rate = (tighter.objective - result.objective) / 0.1e-5
     assert sum(c.multiplier for c in result.constraints) == pytest.approx(rate, rel=0.05)
+
+
+@pytest.mark.long
+def test_the_default_cross_takes_few_evaluations():
+    cell = db.cells.cross()
+    parts = (stiff_but_permeable(), db.Homogenizer(cell, db.isotropic()), db.SplineBox(cell))
+    result = db.optimize_cell(*parts, verify=False, progress=False)
+    early = [row.objective for row in result.history[:6] if row.violation <= 1e-3]
+    assert max(early) >= 1.094 * result.initial_objective
+    assert result.converged and result.evaluations <= 25
+    assert result.objective >= 1.0958 * result.initial_objective  # SLSQP's gain is 9.59 %
+
+
+def test_short_steps_of_a_first_order_method_do_not_pass_for_convergence(run):
+    problem = db.Problem(maximize=stiffness)
+    result = run(problem, inner=optax.sgd(1e-6), tolerance=0.2, max_evaluations=9)
+    assert result.outcome == "max_evaluations"
+
+
+def test_the_result_quotes_the_measure_of_its_own_design(run):
+    """Steps that lead uphill leave the start as the best design. Its measure is 1 by definition."""
+    result = run(db.Problem(maximize=stiffness), inner=optax.scale(0.05), max_evaluations=4)
+    assert not result.design.any() and abs(result.history[-1].optimality - 1) > 0.01
+    assert result.optimality == pytest.approx(1, abs=1e-6)
+    assert "1.0e+00" in result.message
+
+
+@pytest.mark.parametrize(("foreseen", "penalty"), [(1.0, 900), (0.3, 300), (0.01, 100)])
+def test_the_penalty_rises_only_for_a_violation_that_the_step_foresaw(foreseen, penalty):
+    violation, one = 0.01, np.ones(1)
+    own = LagrangianState(None, one, 300.0, violation, 0.01, None)
+    point, merit = Scaled(one, np.array([0, -violation]), one), Merit(0 * one, one, one, 300.0)
+    multipliers = one + 300 * foreseen * violation
+    assert _updated(own, point, merit, multipliers).penalty == pytest.approx(penalty)
 
 
 def test_it_finds_an_optimum_that_is_known(run):

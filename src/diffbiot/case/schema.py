@@ -312,7 +312,7 @@ class Optimizer(Search):
     max_evaluations: Count = 500
     """The most solves of the cell problems"""
     tolerance: Positive = 1e-3
-    """On the KKT measure, which is relative to the objective's first gradient"""
+    """On the KKT measure and the last steps' gain, relative to the objective's first gradient"""
     gradients: Annotated[str, _choice("automatic", "formulas")] = "automatic"
     """By automatic differentiation, or by the hand-derived formulas"""
 
