@@ -38,7 +38,7 @@ from diffbiot.run.progress import Progress
 
 CHECKPOINT_VERSION = 2
 _SECONDS_BETWEEN_SAVES = 1.0  # A save can take a tenth as long as a quick evaluation.
-_NUDGE = 0.01  # breaks a symmetry that could hold the search at a saddle point
+_NUDGE = 0.01
 
 T = TypeVar("T")
 M = TypeVar("M", bound="Method")
@@ -157,6 +157,11 @@ class Method(ABC):
     def terminate(self, state: State) -> str | None:
         """`converged` or `stalled`, if the stage is over."""
 
+    def nudge(self, rng: np.random.Generator) -> np.ndarray:
+        """A small random step, against a symmetry that could hold the search at a saddle point."""
+        noise = self.feasible.whitening @ rng.normal(size=self.feasible.whitening.shape[1])
+        return _NUDGE * noise / self.feasible.length(noise)
+
 
 class Search(ABC, Generic[M, R]):
     """The course of one run. A subclass evaluates the initial design when it is built."""
@@ -238,9 +243,9 @@ class Search(ABC, Generic[M, R]):
             initial, design, method.init(design), gaps, findings, history, warm_start, no_warnings
         )
         state, feasible = self._take_in(state, initial), method.feasible
-        rng = np.random.default_rng(self.options.seed)
-        noise = feasible.whitening @ rng.normal(size=feasible.whitening.shape[1])
-        step = (state.trial - design).ravel() + _NUDGE * noise / feasible.length(noise)
+        step = (state.trial - design).ravel() + method.nudge(
+            np.random.default_rng(self.options.seed)
+        )
         return state._replace(trial=feasible.advance(design.ravel(), step).reshape(design.shape))
 
     def next_stage(self, state: State, method: Any, starts: Iterable[np.ndarray]) -> State:

@@ -17,12 +17,13 @@ _LARGEST_PENALTY = 1e6
 _STEPS_PER_UPDATE = 5  # of the multipliers, under a first-order inner method
 _PATIENCE = 15  # evaluations without progress
 _HOPELESS_MULTIPLIER = 1e3
+_SHAPE_NUDGE = 0.03
 
 # For the stop on a small gain.
 _WINDOW = 5  # accepted evaluations
 _WINDOW_AFTER_CORRECTION = 3
 _LEAST_GAIN = 0.25  # times the tolerance
-_LOOSEST = 10  # times the tolerance, on the KKT measure
+_LOOSEST = 3  # times the tolerance, on the KKT measure
 
 
 class LagrangianState(NamedTuple):
@@ -87,6 +88,15 @@ class AugmentedLagrangian(Method):
                 own = _updated(own, point, merit, move.multipliers)
         trial = self.feasible.advance(current.design, move.step)
         return state._replace(method=own, current=current, trial=trial)
+
+    def nudge(self, rng: np.random.Generator) -> Vector:
+        """Most of a random step only moves the mesh. A model that knows as much would hardly
+        notice it, so it gets the part that changes the shape."""
+        noise, feasible = super().nudge(rng), self.feasible
+        if not self._is_newton:
+            return noise
+        noise = feasible.whitening @ (noise @ feasible.shape_metric.matrix @ feasible.whitening)
+        return _SHAPE_NUDGE * noise / feasible.length(noise)
 
     def revise(self, state: State) -> State:
         """Choose the trial again, after a shift of the bounds or of the targets."""
