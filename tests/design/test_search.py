@@ -94,11 +94,12 @@ def test_short_steps_of_a_first_order_method_do_not_pass_for_convergence(run):
 
 
 def test_the_result_quotes_the_measure_of_its_own_design(run):
-    """Steps that lead uphill leave the start as the best design. Its measure is 1 by definition."""
+    """Steps that lead uphill leave the start as the best design."""
     result = run(db.Problem(maximize=stiffness), inner=optax.scale(0.05), max_evaluations=4)
-    assert not result.design.any() and abs(result.history[-1].optimality - 1) > 0.01
-    assert result.optimality == pytest.approx(1, abs=1e-6)
-    assert "1.0e+00" in result.message
+    first, last = result.history[0].optimality, result.history[-1].optimality
+    assert not result.design.any() and abs(last - first) > 0.01
+    assert result.optimality == pytest.approx(first, abs=1e-6)
+    assert f"{first:.1e}" in result.message
 
 
 @pytest.mark.parametrize(("foreseen", "penalty"), [(1.0, 900), (0.3, 300), (0.01, 100)])
