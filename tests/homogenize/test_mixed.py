@@ -105,6 +105,7 @@ def test_layers_have_the_laminates_stiffness_for_any_solids_and_units(layers, un
         assert_close(np.linalg.inv(found), np.linalg.inv(laminate(*pair)), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*0.4999, so")
 def test_a_shear_modulus_that_rounding_hides_is_refused(layers):
     homogenize, cell = layers
     with pytest.raises(db.InputError, match=r"region 1 .* at most 0\.4999999999"):

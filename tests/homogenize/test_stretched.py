@@ -1,5 +1,7 @@
 """Stokes flow on stretched elements, where factorizations replace multigrid."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -70,3 +72,12 @@ def test_a_squeezed_slit_has_poiseuilles_permeability_and_slope(room, monkeypatc
 
     found = jax.value_and_grad(permeability)(0.05)
     np.testing.assert_allclose(found, 0.2**3 / 12 * np.array([0.05**2, 2 * 0.05]), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_factors_lower_for_cuda_without_callbacks(tiny_cross):
+    flat = stretched(tiny_cross)
+    flow = flow_of(flat)
+    solve = jax.jit(lambda points: flow.solve(flat.moved(points)).biot.permeability)
+    text = jax.export.export(solve, platforms=["cuda"])(flat.points).mlir_module()
+    assert re.search("cholesky|potrf", text) and not re.search(r"custom_call @\w*callback", text)

@@ -23,7 +23,7 @@ from diffbiot.geometry.connectivity import neighbours
 from diffbiot.geometry.voxels import Voxels
 from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.voigt import from_voigt, to_voigt
-from diffbiot.homogenize.volumetric import is_nearly_incompressible, split
+from diffbiot.homogenize.volumetric import is_nearly_incompressible, keeps_its_shear, split
 
 _LIMIT = 0.01
 _ORDINARY = 3.25  # the contrast 3κ / 2μ at ν = 0.3
@@ -102,6 +102,7 @@ def warn_of_locking(
         for region, stiffness in jax.device_get(stiffnesses).items():
             stiffness = np.asarray(stiffness)
             is_valid = np.isfinite(stiffness).all() and np.linalg.eigvalsh(stiffness)[0] > 0
+            is_valid = is_valid and (not is_mixed or keeps_its_shear(from_voigt(stiffness)))
             if is_valid and error(stiffness, np.asarray(coarseness)) > _LIMIT:
                 warn(_message(region, stiffness, order, is_mixed, on_grid))
                 return
@@ -119,7 +120,7 @@ def _message(region: int, stiffness: np.ndarray, order: int, is_mixed: bool, on_
     compliance = np.linalg.inv(stiffness)
     ratios = -(compliance[:3, :3] / compliance.diagonal()[:3])[~np.eye(3, dtype=bool)]
     is_isotropic = np.ptp(ratios) < 1e-6
-    cause = f"has Poisson's ratio {ratios[0]:.6g}" if is_isotropic else "is strongly anisotropic"
+    cause = f"has Poisson's ratio {ratios[0]:.10g}" if is_isotropic else "is strongly anisotropic"
     elements = f"elements of order {order} may lock on this mesh"
     if on_grid:
         elements, cure = "the voxels may lock", "Use smaller voxels, or a mesh of order 2"

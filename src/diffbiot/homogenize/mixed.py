@@ -126,13 +126,17 @@ class DisplacementPressure(Discretization):
         gradient, divergence, penalty, *sums, swelling = self.domain.assemble(
             points, kernel, [part.target for part in parts], self.displacement.region
         )
-        penalty, sums = self.mass.matrix(penalty), [each[:, None, None] for each in sums]
+        penalty, (row_sums, schur_sums) = (
+            self.mass.matrix(penalty),
+            jnp.stack(sums)[..., None, None],
+        )
+        least = 1 / 5 if linear.is_simplex else 1 / 27
         system = SaddlePoint(
             operator.with_smoothing(self.probe),
             self.gradient.matrix(gradient),
             self.divergence.matrix(divergence),
             penalty,
-            _MassInverse(self.pressures, penalty, *sums, 1 / 5 if linear.is_simplex else 1 / 27),
+            _MassInverse(self.pressures, penalty, row_sums, schur_sums, least),
         )
         return system, (forces, swelling[:, None])
 
@@ -157,7 +161,7 @@ class _MassInverse(eqx.Module):
             return x + residual / (root * self.row_sums), None
 
         nodes = np.polynomial.chebyshev.chebpts1(_CHEBYSHEV_STEPS)
-        roots = (1 + self.least + (1 - self.least) * nodes) / 2
+        roots = jnp.asarray(1 + self.least + (1 - self.least) * nodes) / 2
         return lax.scan(step, jnp.zeros_like(vector), roots)[0] * (self.row_sums / self.schur_sums)
 
     def divide_by_diagonal(self, vector: Vectors) -> Vectors:

@@ -208,7 +208,7 @@ class JaxFemWitness:
     def _coefficients(self, nodes: Any, lattice: Any, fields: np.ndarray) -> Biot:
         """For the solid as it was last placed."""
         solid, volume = self._solid, jnp.abs(jnp.linalg.det(lattice))
-        fields, pressures = np.split(fields, [self._spread.shape[1]], axis=1)
+        fields, pressures = np.split(fields, [np.shape(self._spread)[1]], axis=1)
         periodic = (fields @ self._spread.T).reshape(7, -1, 3)
         displacements = nodes @ _STRAINS + periodic
         forces = jnp.stack([solid.forces(displacement) for displacement in displacements])

@@ -172,8 +172,9 @@ def _component(tensors: np.ndarray, label: str) -> np.ndarray:
 
 
 def _strain_energy(material: Any, sample: Sample) -> Array:
-    integrand = mixed_integrand if isinstance(material, Split) else elastic_integrand
-    return integrand(material, sample).density[..., :6, :6]
+    if isinstance(material, Split):
+        return mixed_integrand(material, sample).density[..., :6, :6]
+    return elastic_integrand(material, sample).density[..., :6, :6]
 
 
 def _dissipation(_: None, sample: Sample) -> Array:
