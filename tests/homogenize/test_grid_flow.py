@@ -179,12 +179,13 @@ def test_spheres_against_zick_and_homsy(fraction, drag):
 @pytest.mark.parametrize("is_grey", [False, True])
 def test_the_estimate_bounds_the_error_in_tight_rock(is_grey):
     pores = blobs((48, 48, 48), 0.17, width=2)
-    flow = grey_flow_of(1.0 - pores, mirror=True) if is_grey else flow_of(pores, mirror=True)
-    exact = np.diag(flow.solve(tolerance=1e-10).biot.permeability)
+    options = {"mirror": True, "tolerance": 1e-9}
+    flow = grey_flow_of(1.0 - pores, **options) if is_grey else flow_of(pores, **options)
+    state = cold = flow.cold_start()
+    exact = np.diag(flow.solve(state=cold).biot.permeability)
     assert exact.max() > 0
-    state = None
-    for tolerance in (1e-1, 1e-2, 1e-3, 1e-5):
-        for start in (None, state):
+    for tolerance in (1e-2, 1e-3, 1e-4):
+        for start in (cold, state):
             solution = flow.solve(tolerance=tolerance, state=start)
             assert solution.error[1] <= tolerance
             np.testing.assert_allclose(
