@@ -234,10 +234,10 @@ def _solve(
         shown = Partial(tick, "flow", case) if controls.shown and load is None else None
         system = flow.system(drag, case) if shared is None else shared
         load = flow.load(case) if load is None else load
-        return _iterate(*flow.spread((system, load, start)), controls, shown)
+        return _iterate(flow.spread(system), flow.spread(load), flow.spread(start), controls, shown)
 
-    state, counts, errors = lax.map(lambda each: one(*each), (jnp.arange(3), loads, state))
-    return state, Report(errors.max() <= controls.stopping.tolerance, counts.max()), errors.max()
+    found, counts, errors = lax.map(lambda each: one(*each), (jnp.arange(3), loads, state))
+    return found, Report(errors.max() <= controls.stopping.tolerance, counts.max()), errors.max()
 
 
 def _for_loads(

@@ -93,14 +93,14 @@ class Cycle(eqx.Module):
     aggregates: Int[Array, " node"]
     below: "Cycle | Float[Array, 'coarse coarse']"
 
-    def multiply(self, x: Array) -> Array:
-        return (self.matrix @ x.ravel()).reshape(x.shape)
+    def multiply(self, vector: Array) -> Array:
+        return (self.matrix @ vector.ravel()).reshape(vector.shape)
 
-    def divide_by_diagonal(self, x: Array) -> Array:
-        return self.jacobi.reshape(x.shape) * x
+    def divide_by_diagonal(self, vector: Array) -> Array:
+        return self.jacobi.reshape(vector.shape) * vector
 
-    def precondition(self, x: Array) -> Array:
-        return self._cycle(x.ravel()).reshape(x.shape)
+    def precondition(self, vector: Array) -> Array:
+        return self._cycle(vector.ravel()).reshape(vector.shape)
 
     def _cycle(self, load: Values) -> Values:
         step, below = _DAMPING * self.jacobi, self.below
@@ -161,18 +161,19 @@ def plan_network(
     for row, strength in zip(neighbours, strengths, strict=True):
         once = nodes < row
         pieces.append((np.broadcast_to(np.float32(strength), count)[once], nodes[once], row[once]))
-    graph = _graph(*map(np.concatenate, zip(*pieces, strict=True)), count)
+    values, first, second = map(np.concatenate, zip(*pieces, strict=True))
     del pieces
+    graph = _graph(values, first, second, count)
     return _plan(neighbours, np.zeros((2, 0), dtype=int), graph, places)
 
 
 def _plan(table: np.ndarray, spill: np.ndarray, graph: Any, places: np.ndarray) -> Network:
     """`graph` has the strength of each link, once."""
     aggregates, graph, places = _aggregate(graph, places)
-    *coarse, numbers = _lay_out(sp.csr_array(graph + graph.T))
-    below = links = Links(*map(as_indices, coarse))
+    coarse, coarse_spill, numbers = _lay_out(sp.csr_array(graph + graph.T))
+    below = links = Links(as_indices(coarse), as_indices(coarse_spill))
     if places.shape[1] > _COARSEST:
-        below = _plan(*coarse, graph, places)
+        below = _plan(coarse, coarse_spill, graph, places)
 
     def targets(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         found, between = np.full(len(first), links.count, dtype=np.int32), first != second
@@ -211,7 +212,7 @@ def _aggregate(graph: Any, places: np.ndarray) -> tuple[np.ndarray, Any, np.ndar
     labels, strong, places = np.arange(count, dtype=np.int32), _STRONG, places >> 1
     boxes = places
     while True:
-        keys = np.ravel_multi_index(tuple(boxes), tuple(boxes.max(axis=1) + 1))
+        keys: Any = np.ravel_multi_index(tuple(boxes), tuple(boxes.max(axis=1) + 1))
         inside = keys[graph.row] == keys[graph.col]
         inner = _graph(graph.data[inside], graph.row[inside], graph.col[inside], len(keys))
         merged = np.arange(len(keys), dtype=np.int32)
