@@ -78,7 +78,7 @@ def linearize(
     solve: Any,
     homogenize: Homogenizer,
     space: Callable[[Array], Cell],
-    design: Array,
+    design: Any,
     warm_start: Any,
     tolerance: Any,
 ) -> tuple[Biot, Float[Array, "entry variable"], Array, Any]:

@@ -72,7 +72,8 @@ def fast_jit(
 
     @cache
     def outermost(is_wide: bool) -> Callable[P, T]:
-        return eqx.filter_jit(function, compiler_options=compiler_options(in_batches, is_wide))
+        options = compiler_options(in_batches, is_wide)
+        return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -55,7 +55,7 @@ class Descent(NamedTuple):
     """The least r·M⁻¹r of any combination of the iterates, which is what MINRES would have."""
     trace: PerCase
     """The sum of the inverse Ritz values, which is at least the greatest of them."""
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
 def dot(a: Vector, b: Vector) -> PerCase:
