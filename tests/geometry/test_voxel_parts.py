@@ -6,7 +6,7 @@ import pytest
 import diffbiot as db
 from diffbiot.geometry.cell import topology_of
 from diffbiot.geometry.connectivity import parts
-from diffbiot.geometry.voxel_parts import spans, voxel_parts
+from diffbiot.geometry.voxel_parts import voxel_parts
 
 
 @pytest.mark.filterwarnings("ignore:The image does not look periodic")
@@ -32,8 +32,7 @@ def test_a_diagonal_channel_spans_two_axes_and_an_empty_mask_none():
     mask[:, :, 1] = np.eye(6) + np.roll(np.eye(6), 1, axis=0)
     found = voxel_parts(mask, [False] * 3)
     assert found.directions[0].tolist() == [[1, 1, 0]]
-    assert spans(found).tolist() == [[True, True, False]]
-    assert spans(voxel_parts(np.zeros_like(mask), [True, False, False])).shape == (0, 3)
+    assert voxel_parts(np.zeros_like(mask), [True, False, False]).count == 0
 
 
 def test_voxels_that_share_a_corner_are_joined_only_if_asked():

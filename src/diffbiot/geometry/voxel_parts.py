@@ -33,11 +33,6 @@ def voxel_parts(
     return Parts(labels, directions)
 
 
-def spans(parts: Parts) -> Bool[np.ndarray, "part 3"]:
-    """Whether each part runs from cell to cell in some direction with a component on each axis."""
-    return np.array([rows.any(axis=0) for rows in parts.directions], dtype=bool).reshape(-1, 3)
-
-
 def _across_faces(
     pieces: Int[np.ndarray, "x y z"], mirror: Sequence[bool]
 ) -> tuple[Links, dict[tuple[int, int], np.ndarray]]:
