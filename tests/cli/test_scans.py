@@ -84,7 +84,7 @@ def test_a_large_image_is_inspected_and_measured_but_meshed_only_on_request(cli)
         ("homogenize body.stl", "--voxels"),
         ("homogenize body.stl --mirror", "Add voxels"),
         ("homogenize body.stl --voxels 8 --snap 0.01", "no snap"),
-        ("gradcheck cross --set resolution=1 --voxels 8", "--order 1"),
+        ("homogenize cross --set resolution=1 --voxels 8 --fields a.vtu", ".vti"),
     ],
 )
 def test_options_that_do_not_go_together(cli, words, cure):
@@ -97,6 +97,15 @@ def test_what_does_not_fit_is_refused_with_the_estimate(cli, monkeypatch):
     slit((33, 32, 32))
     monkeypatch.setenv("DIFFBIOT_MEMORY_GB", "0.1")
     assert "GB of memory, but there are 0.1" in cli("homogenize slit.npy --fluid 0", code=2).err
+
+
+@pytest.mark.parametrize("command", ["homogenize --fields a.vtu", "gradcheck"])
+def test_what_needs_a_mesh_takes_one_by_itself(cli, monkeypatch, command):
+    """The estimate of its memory shows which solver was set up, at no cost of a solve."""
+    slit((3, 2, 4))
+    monkeypatch.setattr("diffbiot.case.image._MOST_MESHED", 16)
+    monkeypatch.setenv("DIFFBIOT_MEMORY_GB", "0.1")
+    assert "This mesh has 24 elements" in cli(f"{command} slit.npy --fluid 0", code=2).err
 
 
 def test_a_sampled_mesh_keeps_the_materials_of_its_regions(cli):

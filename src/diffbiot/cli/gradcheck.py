@@ -35,12 +35,6 @@ def run(arguments: argparse.Namespace) -> int:
     if picture is not None:
         picture = new_file(picture, (".png", ".svg", ".pdf"), overwrite=arguments.overwrite)
     case = load_case(arguments)
-    if case._grid is not None:
-        raise InputError(
-            "gradcheck moves the points of a mesh, and this image goes to the grid, which has "
-            "none. Add --order 1 to mesh its voxels. To check the grid's gradients in materials "
-            "or densities, use taylor_test in Python."
-        )
 
     from diffbiot.homogenize.diffusion import Diffusion, can_diffuse
     from diffbiot.verify.gradients import check_gradients

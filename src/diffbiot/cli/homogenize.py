@@ -1,6 +1,7 @@
 """Compute the Biot coefficients of a cell or an image."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from diffbiot.cli.source import (
     load_case,
     option,
 )
-from diffbiot.errors import InputError
+from diffbiot.errors import InputError, warn
 from diffbiot.files import save_figure
 from diffbiot.run import console
 
@@ -66,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.method = "grid"
     case = load_case(arguments)
     if case._grid is not None and suffix == ".vtu":
-        raise InputError("The grid's fields go into a .vti file. A .vtu needs --method mesh.")
+        case = _meshed_for_vtu(case)
     report = _Report(arguments, case)
     if case._grid is None:
         _on_mesh(report, case, fields, load)
@@ -74,6 +75,19 @@ def run(arguments: argparse.Namespace) -> int:
         _on_grid(report, case, case._grid, fields, load, picture)
     report.finish()
     return 0
+
+
+def _meshed_for_vtu(case: "Case") -> "Case":
+    """Only an image that its size alone sends to the grid is meshed instead."""
+    from diffbiot.case.schema import ImageCell
+
+    if case._settings.solver.method or not isinstance(case._settings.cell, ImageCell):
+        raise InputError("The grid's fields go into a .vti file. A .vtu needs --method mesh.")
+    warn(
+        "A .vtu file needs a mesh, which takes far more memory than the grid and gives the "
+        "permeability of the voxels' staircase. For the grid, write the fields to a .vti file."
+    )
+    return replace(case, _mesh=case.cell)
 
 
 class _Report:
