@@ -75,6 +75,7 @@ class JaxFemWitness:
         (spread, numbers), (_, corners) = periodic(field), periodic(field.of_order(1))
         coarse = _interpolation(field.of_order(1), corners, corners.max() + 1, field, numbers)
         self._spread, self._coarse = (sp.kron(m, np.eye(3), format="csr") for m in (spread, coarse))
+        self._count = 3 * (int(numbers.max()) + 1)  # periodic displacements; pressures follow them
         moduli = elasticity.parameters(homogenize._elasticity, cell)
         materials = np.searchsorted(solid_regions(topology), topology.regions[solid])
         self._pressure = None
@@ -208,7 +209,7 @@ class JaxFemWitness:
     def _coefficients(self, nodes: Any, lattice: Any, fields: np.ndarray) -> Biot:
         """For the solid as it was last placed."""
         solid, volume = self._solid, jnp.abs(jnp.linalg.det(lattice))
-        fields, pressures = np.split(fields, [np.shape(self._spread)[1]], axis=1)
+        fields, pressures = np.split(fields, [self._count], axis=1)
         periodic = (fields @ self._spread.T).reshape(7, -1, 3)
         displacements = nodes @ _STRAINS + periodic
         forces = jnp.stack([solid.forces(displacement) for displacement in displacements])
