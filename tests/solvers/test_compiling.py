@@ -22,6 +22,17 @@ def test_a_piece_works_alone_and_inside_every_transformation():
     np.testing.assert_array_equal(jax.vmap(cube)(np.arange(3.0)), [0, 1, 8])
 
 
+def test_a_function_among_the_arguments_may_close_over_a_tracer():
+    apply = fast_jit(lambda function, x: function(x))
+
+    def total(factor):
+        calls = [Partial(apply, lambda x: factor * x, jnp.asarray(x)) for x in (2.0, 3.0)]
+        return sum(side_by_side(calls))
+
+    assert jax.grad(total)(1.0) == 5
+    np.testing.assert_array_equal(jax.vmap(total)(jnp.arange(2.0)), [0, 5])
+
+
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
     monkeypatch.setattr(compiling, "_OLDER_GENERATOR", ("xla_cpu_no_such_option", False))
     assert "xla_cpu_no_such_option" not in compiler_options()

@@ -6,12 +6,14 @@ function, and the caller's options and scheduling apply.
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 from jax import lax
+from jax.errors import UnexpectedTracerError
 from jax.tree_util import Partial
 
 from diffbiot import checks
@@ -77,10 +79,11 @@ def fast_jit(
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not _runs_at_once((args, kwargs)):
-            return nested(*args, **kwargs)
-        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-            return outermost(adds_wide_rows(*args, **kwargs))(*args, **kwargs)
+        if _runs_at_once((args, kwargs)):
+            # A user's function among the arguments may still close over a tracer.
+            with suppress(UnexpectedTracerError), jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+                return outermost(adds_wide_rows(*args, **kwargs))(*args, **kwargs)
+        return nested(*args, **kwargs)
 
     return call
 
@@ -93,7 +96,7 @@ def constant(tree: T) -> T:
 def side_by_side(calls: Sequence[Partial]) -> list[Any]:
     """The result of each call. XLA releases the GIL, so threads compile and run at the same time.
 
-    A call must hold all its arrays as arguments, where tracers can be seen.
+    A call that needs the caller's tracers or settings runs in the caller's thread.
     """
     if len(calls) < 2 or not _runs_at_once(calls):
         return [call() for call in calls]
@@ -101,7 +104,9 @@ def side_by_side(calls: Sequence[Partial]) -> list[Any]:
 
     def elsewhere(call: Partial) -> list[Any]:
         # A context such as `jax.default_device` holds only in the thread that entered it.
-        return [call()] if jax.config.values == settings else []
+        with suppress(UnexpectedTracerError):
+            return [call()] if jax.config.values == settings else []
+        return []
 
     with ThreadPoolExecutor(len(calls) - 1) as pool:
         others = [(pool.submit(elsewhere, call), call) for call in calls[1:]]
