@@ -1,5 +1,6 @@
 import threading
 
+import jax
 import pytest
 
 from diffbiot.run.ahead import meanwhile
@@ -18,6 +19,15 @@ def test_the_block_can_take_over_and_each_job_runs_once():
         assert begun.wait(60)
         take_over()
     assert ran == [threading.get_ident()]
+
+
+def test_no_job_runs_without_the_callers_settings():
+    seen, begun = [], threading.Event()
+    jobs = [lambda: seen.append(jax.config.values["jax_default_device"]), begun.set]
+    with jax.default_device(device := jax.devices()[0]), meanwhile(jobs) as take_over:
+        begun.wait(0.2)
+        take_over()
+    assert seen == [device]
 
 
 def test_an_interruption_ends_the_thread_and_drops_the_jobs_that_wait():

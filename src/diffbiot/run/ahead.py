@@ -15,18 +15,26 @@ def meanwhile(jobs: Iterable[Job]) -> Iterator[Callable[[], None]]:
 
     When the block ends, by an error or Ctrl-C too, the job in hand is finished and the others are
     dropped. A job's error is dropped too: it is raised again where the job's result is needed.
+    The thread runs no job if it lacks the caller's JAX settings.
 
     Yields:
         A function that runs, in the caller's thread, the jobs that have not begun.
     """
-    waiting = deque(jobs)
+    import jax  # The command line loads this file before it needs JAX.
+
+    waiting, settings = deque(jobs), jax.config.values
 
     def work() -> None:
         while waiting:
             with suppress(Exception):
                 waiting.popleft()()
 
-    thread = threading.Thread(target=work, name="diffbiot-ahead")
+    def work_elsewhere() -> None:
+        # A context such as `jax.default_device` holds only in the thread that entered it.
+        if jax.config.values == settings:
+            work()
+
+    thread = threading.Thread(target=work_elsewhere, name="diffbiot-ahead")
     thread.start()
     try:
         yield work
