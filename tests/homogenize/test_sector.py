@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import diffbiot as db
-from diffbiot.design.evaluator import pack
+from diffbiot.design.evaluator import linearize, pack
 from diffbiot.design.space import SplineSpace
 from diffbiot.geometry.mirrors import Mirror, Sector
 from diffbiot.homogenize import flow
@@ -73,7 +73,14 @@ def test_a_material_or_a_problem_can_lack_a_mirror(tiny_cross):
 
 
 @pytest.mark.slow
-def test_a_design_on_the_octant_holds_on_the_whole_cell(tiny_cross, tiny_homogenizer):
+def test_a_design_on_the_octant_holds_on_the_whole_cell(tiny_cross, tiny_homogenizer, monkeypatch):
+    mirrors = set()
+
+    def noted(solve, homogenize, *arguments):
+        mirrors.add(len(homogenize._setup.mirrors))
+        return linearize(solve, homogenize, *arguments)
+
+    monkeypatch.setattr("diffbiot.design.evaluator.linearize", noted)
     box = db.SplineBox(tiny_cross, symmetry="cubic")
     problem = db.Problem(
         maximize=lambda biot: biot.stiffness[0, 1, 0, 1],
@@ -81,6 +88,7 @@ def test_a_design_on_the_octant_holds_on_the_whole_cell(tiny_cross, tiny_homogen
     )
     result = db.optimize_cell(problem, tiny_homogenizer, box, max_evaluations=8, verify=False)
     whole = tiny_homogenizer(result.cell)
+    assert mirrors == {3}
     assert result.objective > 1.03 * result.initial_objective
     np.testing.assert_allclose(result.objective, whole.stiffness[0, 1, 0, 1], rtol=1e-6)
     np.testing.assert_allclose(result.coefficients.storage, whole.storage, rtol=1e-6)
