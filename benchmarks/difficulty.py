@@ -29,7 +29,9 @@ def stokes() -> Rows:
     end = db.optimize_cell(case.problem, case.homogenizer, case.box, verify=False, progress=False)
     before, after = (iterations(case.homogenizer, c, STOKES)[0] for c in (case.cell, end.cell))
     title = "Stokes iterations at the end of P/SX′, over the cross's"
-    return [(title, f"{after / before:.1f} × ({after} and {before})")]
+    # The gain shows that the search did not end early, on a cell that is easier to solve.
+    gain = end.objective / end.initial_objective - 1
+    return [(title, f"{after / before:.1f} × ({after} and {before}), at a gain of {gain:+.0%}")]
 
 
 def gel() -> Rows:
