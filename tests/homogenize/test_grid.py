@@ -1,6 +1,7 @@
 """Elasticity and diffusion on a grid, against meshes, closed forms and explicit mirror images."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -141,6 +142,13 @@ def test_an_image_that_does_not_fit_is_refused(monkeypatch):
     monkeypatch.setenv("DIFFBIOT_MEMORY_GB", "0.9")
     with pytest.raises(db.InputError, match=r"1,000,000 voxels and needs about 1\.\d GB"):
         elastic(np.ones((100, 100, 100)))
+
+
+def test_the_printed_memory_follows_the_precision(capsys):
+    for tolerance in (1e-3, 1e-8):
+        elastic(np.ones((100, 100, 100)), tolerance=tolerance, progress=True)
+    single, double = map(float, re.findall(r"about (\S+) GB", capsys.readouterr().err))
+    assert double - single > 0.1
 
 
 def test_a_nearly_incompressible_solid_is_warned_of(recwarn):

@@ -196,15 +196,12 @@ def _on_grid(
     from diffbiot.homogenize.grid import export, resolution, subvolumes
     from diffbiot.homogenize.grid.friction import WALL_MODEL
     from diffbiot.homogenize.grid.homogenizer import GridHomogenizer
-    from diffbiot.homogenize.limits import grid_bytes
     from diffbiot.homogenize.status import error_of
     from diffbiot.io.write_image import write_image
 
     # What --verify and --subvolumes refuse, they refuse before the long solve.
     others = resolution.resampled(image) if report.verify else []
     parts = subvolumes.crops(image) if picture else []
-    needed = grid_bytes(image, ["elasticity", "flow", *["diffusion"] * report.measures])
-    console.say(f"Grid: {image!r}, which needs about {needed / 1e9:.1f} GB of memory")
     homogenize = GridHomogenizer(
         image,
         case.solid,

@@ -1,7 +1,6 @@
 """The refusal of a mesh or an image that is too large for the machine."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
@@ -43,15 +42,14 @@ def check_fits(topology: Topology, order: int, halvings: int = 0, added: int = 0
     other = "turn verify off" if halvings else "use order 1" if order == 2 else "crop the cell"
     count = len(topology.elements) * _children(topology) ** halvings
     needed = estimated_bytes(topology, order, halvings, added)
-    check_room(needed, f"{subject} has {count:,} elements and", f"Lower the resolution or {other}.")
+    cure = f"Lower the resolution or {other}."
+    if topology.element.size == 8:
+        cure += " An image needs far less with --method grid, or GridHomogenizer."
+    check_room(needed, f"{subject} has {count:,} elements and", cure)
 
 
 def grid_bytes(
-    image: Voxels,
-    problems: Collection[str] = ("elasticity", "flow", "diffusion"),
-    grey: bool = False,
-    solids: int = 1,
-    is_single: bool = True,
+    image: Voxels, problems: Collection[str], grey: bool, solids: int, is_single: bool
 ) -> float:
     """The peak of a cold solve. Each problem's fields stay while the next one is solved."""
     voxels = image.regions.size
@@ -69,9 +67,9 @@ def grid_bytes(
     return _BASE + float(kept + max(working))
 
 
-def check_grid_fits(image: Voxels, *details: Any) -> None:
-    """The details are those of `grid_bytes`."""
-    cure = "Crop it, take every second voxel, or ask for fewer coefficients."
-    check_room(
-        grid_bytes(image, *details), f"This image has {image.regions.size:,} voxels and", cure
+def check_grid_fits(image: Voxels, needed: float) -> None:
+    cure = (
+        "Crop the array or keep every second voxel of it. In Python, GridHomogenizer's only= "
+        "saves the memory of the other coefficients."
     )
+    check_room(needed, f"This image has {image.regions.size:,} voxels and", cure)

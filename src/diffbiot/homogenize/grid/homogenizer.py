@@ -32,13 +32,14 @@ from diffbiot.homogenize.grid.problem import Controls, Grey, GridProblem, Outcom
 from diffbiot.homogenize.grid.progress import interruptibly, showing
 from diffbiot.homogenize.grid.subvolumes import FRACTIONS, Subvolumes, crops, study
 from diffbiot.homogenize.homogenizer import as_compressibility, as_tolerance, left_out, scaled
-from diffbiot.homogenize.limits import check_grid_fits
+from diffbiot.homogenize.limits import check_grid_fits, grid_bytes
 from diffbiot.homogenize.locking import voxel_coarseness, warn_of_locking
 from diffbiot.homogenize.materials import Solid, of_regions
 from diffbiot.homogenize.mesh_check import MeshCheck
 from diffbiot.homogenize.problem import CellProblem, case_count
 from diffbiot.homogenize.status import FAILURES, Status, error_of
 from diffbiot.homogenize.voigt import to_voigt
+from diffbiot.run import console
 from diffbiot.solvers.guard import first_failure, one_or_nan, one_or_raise
 from diffbiot.solvers.krylov import Stopping
 
@@ -74,7 +75,8 @@ class GridHomogenizer(eqx.Module):
             have an error of about its square root.
         max_iterations: For each load case; reaching it is an error.
         devices: Over which to shard the image. By default it stays on one.
-        progress: Show a bar, and let Ctrl-C end a solve, unless JAX is tracing the call.
+        progress: Print the estimate of the memory. Show a bar and let Ctrl-C end a solve, unless
+            JAX is tracing the call.
 
     Example:
         >>> image = Voxels(scan, fluid=0, voxel_size=5e-6, mirror=True)
@@ -136,7 +138,10 @@ class GridHomogenizer(eqx.Module):
         self._skipped = frozenset(() if wanted is None else left_out(self._problems, wanted))
         names = [p.name for p in self._problems if p.name not in self._skipped]
         self._is_single = _allows_single(tolerance, elasticity)
-        check_grid_fits(image, names, is_grey, len(regions), self._is_single)
+        needed = grid_bytes(image, names, is_grey, len(regions), self._is_single)
+        check_grid_fits(image, needed)
+        if self._progress:
+            console.say(f"Grid: {image!r}, which needs about {needed / 1e9:.1f} GB of memory")
         # A design's walls are not known yet. Those of a typical one have a coarseness of 1.
         self._coarseness = 1.0 if is_grey else voxel_coarseness(image)
         self._warn_of_locking(elasticity, at_run_time=False)
