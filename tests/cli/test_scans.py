@@ -108,6 +108,18 @@ def test_what_needs_a_mesh_takes_one_by_itself(cli, monkeypatch, command):
     assert "This mesh has 24 elements" in cli(f"{command} slit.npy --fluid 0", code=2).err
 
 
+def test_a_solid_without_mirror_symmetry(cli):
+    """Its mirror images are built, and its sub-volumes are refused before any solve."""
+    slit((9, 2, 4))
+    tilted = (np.eye(6) + 0.1).tolist()
+    Path("a.toml").write_text(
+        f'[cell]\nimage = "slit.npy"\nfluid = 0\n[solid]\nstiffness = {tilted}'
+    )
+    errors = cli("homogenize a.toml --mirror xz --subvolumes a.png", code=2).err
+    assert "Voxels(18×2×8, porosity 0.5)" in errors and "4 times the cost" in errors
+    assert "with an isotropic solid" in errors and "load cases" not in errors
+
+
 def test_a_sampled_mesh_keeps_the_materials_of_its_regions(cli):
     cell = db.make_cell(*grid(np.tile([5, 1, 2], (2, 2, 1))), fluid=[1], names={"glass": 5})
     db.write_cell(cell, "layers.vtu")

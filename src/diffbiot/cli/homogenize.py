@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from diffbiot.case.case import Case
     from diffbiot.geometry.voxels import Voxels
     from diffbiot.homogenize.biot import Biot
+    from diffbiot.homogenize.materials import Solid
     from diffbiot.homogenize.mesh_check import MeshCheck
 
 _TOLERANCE = 1e-6  # On a mesh no gradient is taken, and the values are good to its square.
@@ -182,6 +183,24 @@ def _on_mesh(report: _Report, case: "Case", fields: Path | None, load: loads.Loa
         report.add_check(on_finer_mesh(homogenize, case.cell, solution.biot))
 
 
+def _unfolded_for(solid: "Solid", image: "Voxels") -> "Voxels":
+    """With the mirror images built, as on a mesh, if symmetry conditions cannot stand for them."""
+    import numpy as np
+
+    from diffbiot.geometry.voxels import with_mirror_images
+    from diffbiot.homogenize.grid.elasticity import is_symmetric
+    from diffbiot.homogenize.materials import Material
+
+    materials = [solid] if isinstance(solid, Material) else solid.values()
+    if is_symmetric(np.array([material.stiffness for material in materials]), image.mirror):
+        return image
+    warn(
+        "An anisotropic solid differs from its mirror image, so the mirror images are built, at "
+        f"{2 ** sum(image.mirror)} times the cost. The solid keeps its orientation in all of them."
+    )
+    return with_mirror_images(image)
+
+
 def _on_grid(
     report: _Report,
     case: "Case",
@@ -199,9 +218,7 @@ def _on_grid(
     from diffbiot.homogenize.status import error_of
     from diffbiot.io.write_image import write_image
 
-    # What --verify and --subvolumes refuse, they refuse before the long solve.
-    others = resolution.resampled(image) if report.verify else []
-    parts = subvolumes.crops(image) if picture else []
+    image = _unfolded_for(case.solid, image)
     homogenize = GridHomogenizer(
         image,
         case.solid,
@@ -210,6 +227,9 @@ def _on_grid(
         progress=True,
         **case._solver,
     )
+    # What --verify and --subvolumes refuse, they refuse before the long solve.
+    others = resolution.resampled(image) if report.verify else []
+    parts = homogenize._crops() if picture else []
     solution = homogenize.solve()
     if not solution.ok:
         raise error_of(int(solution.status))

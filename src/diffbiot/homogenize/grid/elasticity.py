@@ -31,6 +31,7 @@ from diffbiot.homogenize.grid.trilinear import Nodal, to_nodes, wrapped
 from diffbiot.homogenize.voigt import from_voigt, to_voigt
 
 _IDENTITY = to_voigt(np.eye(3))
+_SYMMETRIC_TO = 1e-5
 _FAINTEST = 1e-6  # The scaling treats a fainter grey as this.
 
 
@@ -284,6 +285,11 @@ def allowed_by(mirror: Sequence[bool]) -> Bool[np.ndarray, "6 6"]:
     """The entries that a stiffness with these mirror planes can have."""
     is_odd = Elasticity._is_odd[:6] & np.array(mirror)
     return (is_odd[:, None] == is_odd).all(axis=2)
+
+
+def is_symmetric(moduli: Float[Array | np.ndarray, "solid 6 6"], mirror: Sequence[bool]) -> Any:
+    forbidden = abs(moduli * ~allowed_by(mirror)).max(axis=(1, 2))
+    return (forbidden <= _SYMMETRIC_TO * abs(moduli).max(axis=(1, 2))).all()
 
 
 def _precision(is_single: bool) -> type:

@@ -26,7 +26,7 @@ from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.flow import Flow
 from diffbiot.homogenize.grid import resolution
 from diffbiot.homogenize.grid.diffusion import grid_diffusion
-from diffbiot.homogenize.grid.elasticity import GridElasticity, allowed_by, stacked_moduli
+from diffbiot.homogenize.grid.elasticity import GridElasticity, is_symmetric, stacked_moduli
 from diffbiot.homogenize.grid.flow import grid_flow
 from diffbiot.homogenize.grid.problem import Controls, Grey, GridProblem, Outcome
 from diffbiot.homogenize.grid.progress import interruptibly, showing
@@ -45,7 +45,6 @@ from diffbiot.solvers.krylov import Stopping
 
 _SINGLE_TOLERANCE = 1e-4  # the tightest for single precision
 _SINGLE_CONTRAST = 1e3  # the greatest, between any two moduli of the solids
-_SYMMETRIC_TO = 1e-5
 _ONE_OF = {"elasticity": "stiffness", "flow": "permeability", "diffusion": "diffusivity"}
 
 
@@ -287,7 +286,7 @@ class GridHomogenizer(eqx.Module):
         Example:
             >>> plot.subvolumes(homogenize.subvolumes())
         """
-        solve, parts = self._for_other_images(), crops(self._image, fractions)
+        solve, parts = self._for_other_images(), self._crops(fractions)
         return study(parts, solve, self._image, self())
 
     def cold_start(self) -> Any:
@@ -305,6 +304,18 @@ class GridHomogenizer(eqx.Module):
         reduced = object.__new__(GridHomogenizer)  # `tree_at` cannot replace a static field.
         vars(reduced).update(vars(self), _skipped=skipped, _solvers=solvers)
         return reduced
+
+    def _crops(self, fractions: Sequence[float] = FRACTIONS) -> list[Voxels]:
+        """The sub-volumes, once it is known that each can be solved."""
+        parts, elasticity = crops(self._image, fractions), self._problems[0]
+        assert isinstance(elasticity, Elasticity)
+        moduli = np.array([material.stiffness for material in elasticity.materials.values()])
+        if not all(is_symmetric(moduli, part.mirror) for part in parts):
+            raise InputError(
+                "Sub-volumes are mirrored where they are cut, and an anisotropic solid here "
+                "differs from its mirror image. Study them with an isotropic solid."
+            )
+        return parts
 
     def _for_other_images(self) -> Callable[[Voxels], Biot]:
         """Solves a crop or a resampling with these settings. It keeps no solver alive."""
@@ -435,7 +446,7 @@ def _check(
     )
     status = first_failure(
         (Status.BAD_MATERIAL, is_positive & elasticity._is_valid()),
-        (Status.NOT_SYMMETRIC, _is_symmetric(moduli, mirror)),
+        (Status.NOT_SYMMETRIC, is_symmetric(moduli, mirror)),
         (Status.BAD_DENSITY, is_share),
         (Status.BAD_DENSITY, grey is None or grey.density.any()),
     )
@@ -495,14 +506,9 @@ def _materials(solid: Solid, regions: list[int], mirror: Sequence[bool]) -> dict
     materials = of_regions(solid, regions, [FLUID], NAMES)
     if not checks.is_traced(materials):
         moduli = np.array([material.stiffness for material in materials])
-        if np.isfinite(moduli).all() and not _is_symmetric(moduli, mirror):
+        if np.isfinite(moduli).all() and not is_symmetric(moduli, mirror):
             raise error_of(Status.NOT_SYMMETRIC)
     return dict(zip(regions, materials, strict=True))
-
-
-def _is_symmetric(moduli: Any, mirror: Sequence[bool]) -> Any:
-    forbidden = abs(moduli * ~allowed_by(mirror)).max(axis=(1, 2))
-    return (forbidden <= _SYMMETRIC_TO * abs(moduli).max(axis=(1, 2))).all()
 
 
 def _allows_single(tolerance: Any, elasticity: Elasticity) -> bool:
