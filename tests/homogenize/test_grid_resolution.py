@@ -37,6 +37,7 @@ def test_an_error_of_first_order_is_removed():
         np.testing.assert_allclose(getattr(check.verified, name), exact, atol=1e-12)
     assert check.differences["permeability"] == pytest.approx(0.1)
     assert "over 5 % in: permeability." in str(check)
+    assert "Permeability 11 1.1 1 10.0 %" in " ".join(str(check).split())  # not the largest, K₂₂
 
 
 def test_a_wild_extrapolation_stays_positive_keeps_closed_pores_closed_and_warns():

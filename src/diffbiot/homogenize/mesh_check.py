@@ -1,6 +1,7 @@
 """The comparison of a cell's coefficients with those of a finer mesh."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,10 +9,19 @@ import numpy as np
 from diffbiot.display import Block, Displayed, Table, alert, number
 from diffbiot.homogenize.biot import Biot, named, title_of
 from diffbiot.homogenize.derived import stiffness_floor
-from diffbiot.homogenize.voigt import to_voigt
+from diffbiot.homogenize.voigt import LABELS, to_voigt
 
 AGREEMENT = 0.01
 _NEGLIGIBLE = 1e-6  # of the largest entry: a direction that is closed, or carries no load
+
+
+class Entry(NamedTuple):
+    """The entry of a coefficient that changes most."""
+
+    indices: str
+    own: float
+    verified: float
+    change: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,18 +41,24 @@ class MeshCheck(Displayed):
         or open direction does not hide a soft or narrow one. A coefficient that is zero but for
         rounding, as the stiffness of loose grains is, has 0.
         """
+        return {name: entry.change for name, entry in self._worst_entries().items()}
+
+    def _worst_entries(self) -> dict[str, Entry]:
         coarse, fine = jax.device_get((named(self.coefficients), named(self.verified)))
-        differences = {}
+        entries = {}
         for name in named(self.verified):
             if fine[name] is None or coarse[name] is None:
                 continue
-            own, verified, rounding = coarse[name], fine[name], 0.0
+            own, verified, rounding = np.asarray(coarse[name]), np.asarray(fine[name]), 0.0
             if name == "stiffness":
                 own, verified = to_voigt(own), to_voigt(verified)
                 # The finer mesh is solved to a looser tolerance than the floor assumes.
                 rounding = 1e3 * stiffness_floor(0.0, fine["coupling"], fine["storage"])
-            differences[name] = _relative_change(own, verified, rounding)
-        return differences
+            changes = _relative_changes(own, verified, rounding)
+            place = np.unravel_index(changes.argmax(), changes.shape)
+            label = "".join(LABELS[i] if name == "stiffness" else str(i + 1) for i in sorted(place))
+            entries[name] = Entry(label, *(float(x[place]) for x in (own, verified, changes)))
+        return entries
 
     def _rows(self) -> list[list[str]]:
         coarse, fine = named(self.coefficients), named(self.verified)
@@ -73,14 +89,14 @@ class MeshCheck(Displayed):
         ]
 
 
-def _relative_change(coarse: np.ndarray, fine: np.ndarray, rounding: float) -> float:
+def _relative_changes(coarse: np.ndarray, fine: np.ndarray, rounding: float) -> np.ndarray:
     gaps, size = np.abs(coarse - fine), _largest(fine)
     if max(size, gaps.max()) <= rounding:
-        return 0.0
+        return np.zeros(gaps.shape)
     if size and fine.ndim == 2 and fine.shape[0] == fine.shape[1]:
         roots = np.sqrt(np.maximum(np.abs(fine.diagonal()), _NEGLIGIBLE * size))
-        return float((gaps / np.maximum(np.outer(roots, roots), np.abs(fine))).max())
-    return float(gaps.max() / (size or gaps.max()))
+        return gaps / np.maximum(np.outer(roots, roots), np.abs(fine))
+    return gaps / (size or gaps.max())
 
 
 def _largest(tensor: np.ndarray) -> float:

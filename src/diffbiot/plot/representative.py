@@ -1,6 +1,7 @@
 """How a scan's coefficients settle as its sub-volumes grow."""
 
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from diffbiot.homogenize.grid.subvolumes import Subvolumes, diagonals
 from diffbiot.plot.figure import (
@@ -38,20 +39,19 @@ def subvolumes(study: Subvolumes) -> Figure:
     for index, (name, values) in enumerate(curves.items(), 1):
         axes = figure.add_subplot(rows, columns, index)
         light_frame(axes)
-        mean = values[-1].mean()
-        band = axes.axhspan(0.9 * mean, 1.1 * mean, color=GREY, alpha=0.15, lw=0)
+        colours = [GREY] if values.shape[1] == 1 else [colour for colour, _ in _STYLES.values()]
+        for last, colour in zip(values[-1], colours, strict=True):
+            axes.axhspan(0.9 * last, 1.1 * last, color=colour, alpha=0.07, lw=0)
         if values.shape[1] == 1:
             axes.plot(edges, values, color="black", marker="o", ms=4)
         else:
             styles = zip(values.T, _STYLES.values(), strict=True)
-            lines = [
-                *(axes.plot(edges, y, color=c, marker=m, ms=4)[0] for y, (c, m) in styles),
-                band,
-            ]
+            lines = [axes.plot(edges, y, color=c, marker=m, ms=4)[0] for y, (c, m) in styles]
         axes.set_title(_TITLES[name], size=10)
         axes.set_xlim(left=0)
         axes.yaxis.set_major_formatter(SharedExponent())
     figure.supxlabel("Longest edge of the sub-volume, in voxels", size=10)
-    labels = [*(f"along {axis}" for axis in _STYLES), "±10 % of the whole's mean"]
-    figure.legend(lines, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    labels = [*(f"along {axis}" for axis in _STYLES), "±10 % of the whole's value"]
+    handles = [*lines, Patch(color=GREY, alpha=0.2, lw=0)]
+    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
     return figure

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from diffbiot.display import Block, Table, alert
+from diffbiot.display import Block, Table, alert, number
 from diffbiot.errors import InputError, warn
 from diffbiot.geometry.voxels import Voxels, with_regions
-from diffbiot.homogenize.biot import Biot, from_named, named
+from diffbiot.homogenize.biot import Biot, from_named, named, title_of
 from diffbiot.homogenize.mesh_check import MeshCheck
 from diffbiot.homogenize.voigt import from_voigt, to_voigt
 
@@ -40,11 +40,20 @@ class ResolutionCheck(MeshCheck):
             )
         else:
             verdict = "The voxels' size leaves an error of under 5 %."
+        rows = [
+            [
+                f"{title_of(name)} {entry.indices}".strip(),
+                number(entry.own, 4),
+                number(entry.verified, 4),
+                f"{100 * entry.change:.1f} %",
+            ]
+            for name, entry in self._worst_entries().items()
+        ]
         return [
-            Table(self._rows(), ["Largest entry of", "This image", "Extrapolated", "Error, about"]),
+            Table(rows, ["Worst entry of", "This image", "Extrapolated", "Error, about"]),
             verdict,
             f"This is an {HOW}. It cannot see pores or contacts that the image has missed, or a "
-            "wrong threshold.",
+            "wrong threshold. An error off the diagonal is relative to the diagonal's entries.",
         ]
 
 

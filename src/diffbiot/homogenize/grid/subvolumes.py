@@ -38,9 +38,10 @@ class Subvolumes(Displayed):
             ["×".join(map(str, shape)), *(number(own[i].mean(), 4) for own in columns.values())]
             for i, shape in enumerate(self.shapes)
         ]
-        changes = self.differences
-        rows.append(["Last change", *(f"{100 * changes[name]:.1f} %" for name in columns)])
-        if unsettled := [name for name in columns if changes[name] > _SETTLED]:
+        worst = MeshCheck(*self.coefficients[-2:])._worst_entries()
+        rows.append(["Last change", *(f"{100 * worst[name].change:.1f} %" for name in columns)])
+        rows.append(["of the entry", *(worst[name].indices for name in columns)])
+        if unsettled := [name for name in columns if worst[name].change > _SETTLED]:
             verdict = alert(
                 f"These still change by more than 10 %, so the sample may be too small for them: "
                 f"{', '.join(unsettled)}."
