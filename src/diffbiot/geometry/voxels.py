@@ -135,7 +135,8 @@ def _regions(image: np.ndarray, fluid: float | Sequence[float] | None) -> np.nda
         listed = f"{len(values)} values, from {values[0]:g} to {values[-1]:g}"
     if fluid is None:
         raise InputError(
-            f"An image needs fluid, the value of its pores, or a threshold. It has {listed}."
+            "An image needs fluid (as in --fluid 0), the value of its pores, or a threshold. "
+            f"It has {listed}."
         )
     pores = checks.as_array(fluid).ravel()
     if pores.dtype.kind == values.dtype.kind == "f":

@@ -66,8 +66,9 @@ class GridHomogenizer(eqx.Module):
         image: The segmented image.
         solid: One material, or a dict of them by region number.
         fluid_compressibility: γ, in 1/stress; 0 is incompressible.
-        density: The solid's share of each voxel, from 0 to 1. The image's pores stay pores. Only
-            if it is given here can a call replace it.
+        density: The solid's share of each voxel, from 0 to 1, as `[x, y, z]` whatever the image's
+            `axes` were. The image's pores stay pores. Only if it is given here can a call
+            replace it.
         problems: `[Diffusion()]` adds the diffusivity.
         only: The coefficients that are wanted, as for `only`. The others cost no set-up either.
         tolerance: The relative error that the solvers may leave in the coefficients. Gradients
