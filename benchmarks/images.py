@@ -1,7 +1,7 @@
 """Time the stiffness of an image beside muGrid's, or with --scaling at growing sizes.
 
 The image is smoothed noise of porosity 0.4. Exits 1 if the programs disagree. Run it on an idle
-machine.
+machine. muGrid's wheel has neither threads nor MPI, so it uses one core, and diffbiot uses all.
 """
 
 import argparse
@@ -72,6 +72,7 @@ def compare(size: int, rounds: int, folder: Path) -> bool:
             f"{label:28}{first['seconds']:9.1f}{warm:9.1f}{warm / median(ours.times):8.1f}"
             f"{first['iterations']:12}{first['bytes'] / 1e9:6.1f}{error(worker, exact):9.1e}"
         )
+    print("muGrid uses one core, and diffbiot all. The ratio leaves out the set-up and compiling.")
     return all(error(worker, exact) <= 2 * TOLERANCE for worker in workers.values())
 
 
