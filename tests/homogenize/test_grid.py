@@ -151,6 +151,16 @@ def test_the_printed_memory_follows_the_precision(capsys):
     assert double - single > 0.1
 
 
+def test_pores_that_are_cut_off_are_warned_of_unless_they_are_specks(recwarn):
+    array = np.ones((20, 20, 4))
+    array[:10] = array[12, 3, 1] = 0
+    elastic(array)
+    assert not any("networks" in str(each.message) for each in recwarn)
+    array[14:16] = 0
+    with pytest.warns(db.DiffbiotWarning, match="3 separate networks, and 17 %"):
+        elastic(array)
+
+
 def test_a_nearly_incompressible_solid_is_warned_of(recwarn):
     array = noise((SIZE, SIZE)) > 0.3
     elastic(array, db.isotropic(poisson=0.36))

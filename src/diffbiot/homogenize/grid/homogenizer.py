@@ -15,8 +15,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffbiot import checks
-from diffbiot.errors import DiffbiotWarning, InputError
+from diffbiot.errors import DiffbiotWarning, InputError, warn
 from diffbiot.fem.precision import require_double_precision
+from diffbiot.geometry.voxel_parts import voxel_parts
 from diffbiot.geometry.voxels import FLUID, NAMES, Voxels
 from diffbiot.homogenize.added import as_problems
 from diffbiot.homogenize.biot import Biot, from_named
@@ -45,6 +46,7 @@ from diffbiot.solvers.krylov import Stopping
 
 _SINGLE_TOLERANCE = 1e-4  # the tightest for single precision
 _SINGLE_CONTRAST = 1e3  # the greatest, between any two moduli of the solids
+_FEW_CUT_OFF = 0.01  # of the pores' volume. Every scan has some closed specks.
 _ONE_OF = {"elasticity": "stiffness", "flow": "permeability", "diffusion": "diffusivity"}
 
 
@@ -145,6 +147,8 @@ class GridHomogenizer(eqx.Module):
         # A design's walls are not known yet. Those of a typical one have a coarseness of 1.
         self._coarseness = 1.0 if is_grey else voxel_coarseness(image)
         self._warn_of_locking(elasticity, at_run_time=False)
+        if "elasticity" in names and not is_grey:
+            _warn_of_networks(image)
 
         with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
             self._is_fluid = jax.device_put(image.is_fluid)
@@ -510,6 +514,17 @@ def _materials(solid: Solid, regions: list[int], mirror: Sequence[bool]) -> dict
         if np.isfinite(moduli).all() and not is_symmetric(moduli, mirror):
             raise error_of(Status.NOT_SYMMETRIC)
     return dict(zip(regions, materials, strict=True))
+
+
+def _warn_of_networks(image: Voxels) -> None:
+    is_fluid = image.is_fluid
+    sizes = np.bincount(voxel_parts(is_fluid, image.mirror).labels[is_fluid])
+    if len(sizes) > 1 and (share := 1 - sizes.max() / sizes.sum()) > _FEW_CUT_OFF:
+        warn(
+            f"The pores form {len(sizes):,} separate networks, and {100 * share:.0f} % of their "
+            "volume lies outside the largest. The coupling and the storage give them all one "
+            "pressure, as if they were connected."
+        )
 
 
 def _allows_single(tolerance: Any, elasticity: Elasticity) -> bool:
