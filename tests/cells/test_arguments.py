@@ -102,7 +102,11 @@ def test_arguments_as_people_type_them():
         ("voxels", {"array": BLOCK, "fluid": 1, "axes": "xxz"}, "once each"),
         ("voxels", {"array": BLOCK, "fluid": 1, "mirror": "yes"}, "mirror must be"),
         ("voxels", {"array": BLOCK, "fluid": 1, "voxel_size": -1}, "voxel_size must be positive"),
-        ("voxels", {"array": np.zeros((64,) * 3), "fluid": 0, "mirror": True}, "2,097,152"),
+        (
+            "voxels",
+            {"array": np.indices((64,) * 3)[0] < 9, "fluid": 0, "mirror": True},
+            "2,097,152",
+        ),
     ],
 )
 def test_refusals(name, options, message):

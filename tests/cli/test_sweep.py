@@ -17,6 +17,7 @@ from fake_jobs import dask_worker, scheduler, until
 
 import diffbiot as db
 from diffbiot.case import sweep_run
+from diffbiot.geometry.sizes import TITLES
 
 CASE = f"""{TINY}{STIFFEST}
 [[constraint]]
@@ -58,6 +59,7 @@ def stand_in(cli, monkeypatch):
     members = {"__init__": homogenizer(fake), "fields": None}
     monkeypatch.setattr(sweep_run, "optimize_cell", optimize)
     monkeypatch.setattr(db, "Homogenizer", type("Fake", (), members))
+    monkeypatch.setattr("diffbiot.design.result.measurable_sizes", lambda _: dict.fromkeys(TITLES))
     monkeypatch.setattr(sweep_run, "_save_plot", lambda _, path: path.write_bytes(b""))
     return fake
 
