@@ -17,7 +17,7 @@ _PLANAR_SHARE = 1 / 3  # Its matrices are two-dimensional. A sixth was measured 
 
 # On a grid: bytes for each voxel, working numbers for each node, and bytes for each pore voxel.
 _IMAGE_BYTES, _ELASTIC_NUMBERS, _DIFFUSION_BYTES = 20, 60, 700
-_KEPT_FLOW_BYTES, _FLOW_BYTES = 500, 1200  # for each pore voxel
+_KEPT_FLOW_BYTES, _FLOW_BYTES = 500, 1500  # for each pore voxel
 
 
 def estimated_bytes(topology: Topology, order: int, halvings: int = 0, added: int = 0) -> float:
