@@ -208,7 +208,7 @@ def docstring_examples():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("example", list(docstring_examples()))
-def test_docstring_examples(example, folder, tiny_cross, tiny_homogenizer, tiny_box):
+def test_docstring_examples(example, request, folder, tiny_cross, tiny_homogenizer, tiny_box):
     """A whole search or check costs too much here, so only its calls' arguments are checked."""
     names = dict(exported()) | {
         "plot": db.plot,
@@ -221,8 +221,13 @@ def test_docstring_examples(example, folder, tiny_cross, tiny_homogenizer, tiny_
             keywords = {keyword.arg: None for keyword in call.keywords if keyword.arg}
             if call.func.id not in ("homogenize", "box", "witness", "print"):
                 inspect.signature(names[call.func.id]).bind_partial(*call.args, **keywords)
-    if not re.search(r"optimize_|check_gradients|JaxFemWitness|Part\.box|part\.", example):
+    costly = r"optimize_|check_gradients|JaxFemWitness|Part\.box|part\.|verify\(\)|subvolumes|\.stl"
+    if not re.search(costly, example):
         names |= {"cell": tiny_cross, "homogenize": tiny_homogenizer, "box": tiny_box}
         names["biot"] = tiny_homogenizer(tiny_cross)
         names["flow"] = db.Constraint(lambda biot: biot.porosity, at_least=0)
+        names["scan"] = np.indices((8, 4, 4))[0] // 4
+        if request.node.callspec.id.startswith("GridHomogenizer."):
+            image = db.Voxels(names["scan"], fluid=0, voxel_size=5e-6, mirror=True)
+            names["homogenize"] = db.GridHomogenizer(image, db.isotropic())
         exec(example, names)
