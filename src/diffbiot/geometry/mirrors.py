@@ -45,7 +45,7 @@ class Sector:
 
     @property
     def elements(self) -> Bool[np.ndarray, " element"]:
-        return ~self.is_beyond.any(axis=1)
+        return self.is_beyond.sum(axis=1) == 0
 
     def cut(
         self,
@@ -69,7 +69,7 @@ class Sector:
             on_mirror[numbering.nodes, mirror] = is_shared[labels]
         is_normal = np.eye(3, dtype=bool) if components == 3 else np.zeros((1, 3), dtype=bool)
         changes_sign = (is_normal[:, None] ^ is_odd)[..., [m.axis for m in self.mirrors]]
-        is_held = (on_mirror[:-1, None, None] & changes_sign).any(axis=-1)
+        is_held = np.asarray((on_mirror[:-1, None, None] & changes_sign).any(axis=-1))
         return replace(numbering, mask=in_lanes(~is_held))
 
 

@@ -5,6 +5,7 @@ neighbour is a shifted slice and a whole product is one loop.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
 
 import jax.numpy as jnp
@@ -122,4 +123,4 @@ def to_nodes(
     """The sum of each voxel's weight times a value for each corner. Weights are as above."""
     pairs = zip(values[..., None, None, None], 1 - corners(shape), strict=True)
     terms = [window(weights, start, shape) * value for value, start in pairs]
-    return sum(terms[1:], start=terms[0])
+    return reduce(jnp.add, terms)
