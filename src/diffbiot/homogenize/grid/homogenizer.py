@@ -1,6 +1,5 @@
 """From an image to its Biot coefficients, with no mesh."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -11,25 +10,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from diffbiot import checks
-from diffbiot.errors import DiffbiotWarning, InputError, warn
+from diffbiot.errors import InputError, silenced, warn
 from diffbiot.fem.precision import require_double_precision
 from diffbiot.geometry.voxel_parts import voxel_parts
 from diffbiot.geometry.voxels import FLUID, NAMES, Voxels
 from diffbiot.homogenize.added import as_problems
-from diffbiot.homogenize.biot import Biot, from_named
+from diffbiot.homogenize.biot import Biot
 from diffbiot.homogenize.core import Solution
 from diffbiot.homogenize.diffusion import Diffusion
 from diffbiot.homogenize.elasticity import Elasticity
 from diffbiot.homogenize.flow import Flow
 from diffbiot.homogenize.grid import resolution
+from diffbiot.homogenize.grid.core import collect, input_status, local_fields, solve_problem
 from diffbiot.homogenize.grid.diffusion import grid_diffusion
-from diffbiot.homogenize.grid.elasticity import GridElasticity, is_symmetric, stacked_moduli
+from diffbiot.homogenize.grid.elasticity import GridElasticity, is_symmetric
 from diffbiot.homogenize.grid.flow import grid_flow
-from diffbiot.homogenize.grid.problem import Controls, Grey, GridProblem, Outcome
+from diffbiot.homogenize.grid.problem import Controls, Grey, GridProblem
 from diffbiot.homogenize.grid.progress import interruptibly, showing
 from diffbiot.homogenize.grid.subvolumes import FRACTIONS, Subvolumes, crops, study
 from diffbiot.homogenize.homogenizer import as_compressibility, as_tolerance, left_out, scaled
@@ -37,11 +36,11 @@ from diffbiot.homogenize.limits import check_grid_fits, grid_bytes
 from diffbiot.homogenize.locking import voxel_coarseness, warn_of_locking
 from diffbiot.homogenize.materials import Solid, of_regions
 from diffbiot.homogenize.mesh_check import MeshCheck
-from diffbiot.homogenize.problem import CellProblem, case_count
+from diffbiot.homogenize.problem import CellProblem
 from diffbiot.homogenize.status import FAILURES, Status, error_of
 from diffbiot.homogenize.voigt import to_voigt
 from diffbiot.run import console
-from diffbiot.solvers.guard import first_failure, one_or_nan, one_or_raise
+from diffbiot.solvers.guard import one_or_nan, one_or_raise
 from diffbiot.solvers.krylov import Stopping
 
 _SINGLE_TOLERANCE = 1e-4  # the tightest for single precision
@@ -262,7 +261,9 @@ class GridHomogenizer(eqx.Module):
                     "coefficient in only=, and for diffusion give problems=[Diffusion()]."
                 )
             if name in self._solvers:
-                found |= _fields(self._solvers[name], named[name], grey, solution.state[name], load)
+                found |= local_fields(
+                    self._solvers[name], named[name], grey, solution.state[name], load
+                )
             else:
                 nothing = jnp.zeros((*self._is_fluid.shape, 3))
                 names = ("pressure", "velocity") if name == "flow" else ("concentration", "flux")
@@ -338,8 +339,7 @@ class GridHomogenizer(eqx.Module):
 
         def solve(image: Voxels) -> Biot:
             solid = {n: own for n, own in elasticity.materials.items() if n in image.regions}
-            with warnings.catch_warnings():  # The user's own image has given those that count.
-                warnings.simplefilter("ignore", DiffbiotWarning)
+            with silenced():  # The user's own image has given the warnings that count.
                 return GridHomogenizer(image, solid, elasticity.compressibility, **options)()
 
         return solve
@@ -405,7 +405,7 @@ class GridHomogenizer(eqx.Module):
         stopping = self._stopping
         if tolerance is not None:
             stopping = stopping._replace(tolerance=as_tolerance(tolerance))
-        status, stopping = _check(problems[0], grey, stopping, self._image.mirror)
+        status, stopping = input_status(problems[0], grey, stopping, self._image.mirror)
         is_single = self._is_single and _allows_single(tolerance, problems[0])
         shown = self._progress and not checks.is_traced((status, state, stopping))
         controls = Controls(stopping, raises, shown, is_single)
@@ -417,13 +417,19 @@ class GridHomogenizer(eqx.Module):
             for problem in work:
                 start = None if state is None else state[problem.name]
                 solve = partial(
-                    _solve, self._solvers[problem.name], problem, grey, start, controls, status
+                    solve_problem,
+                    self._solvers[problem.name],
+                    problem,
+                    grey,
+                    start,
+                    controls,
+                    status,
                 )
                 outcomes[problem.name] = interruptibly(solve) if shown else solve()
 
         states = {name: outcome.state for name, outcome in outcomes.items()}
         outcomes = {name: outcome._replace(state=None) for name, outcome in outcomes.items()}
-        biot, status, *counts = _collect(
+        biot, status, *counts = collect(
             problems, self._is_fluid, grey, outcomes, status, self._skipped
         )
         return GridSolution(biot, status, counts[0], states, counts[1], (problems, grey))
@@ -436,75 +442,6 @@ class GridHomogenizer(eqx.Module):
         shape = "×".join(map(str, self._is_fluid.shape[: 3 - self._image.is_planar]))
         names = [p.name for p in self._problems if p.name not in self._skipped]
         return f"GridHomogenizer({', '.join([f'{shape} voxels', *names])})"
-
-
-@eqx.filter_jit
-def _check(
-    elasticity: Elasticity, grey: Grey | None, stopping: Stopping, mirror: tuple[bool, ...]
-) -> tuple[Int[Array, ""], Stopping]:
-    """The status of the inputs. No solver iterates on bad ones."""
-    elasticity, grey, stopping = lax.stop_gradient((elasticity, grey, stopping))
-    moduli = stacked_moduli(elasticity)
-    is_positive = jnp.isfinite(jnp.linalg.cholesky(moduli)).all()
-    is_share = grey is None or ((grey.density >= 0) & (grey.density <= 1)).all() & (
-        grey.penalty >= 1
-    )
-    status = first_failure(
-        (Status.BAD_MATERIAL, is_positive & elasticity._is_valid()),
-        (Status.NOT_SYMMETRIC, is_symmetric(moduli, mirror)),
-        (Status.BAD_DENSITY, is_share),
-        (Status.BAD_DENSITY, grey is None or grey.density.any()),
-    )
-    limit = jnp.where(status == Status.OK, stopping.max_iterations, 0)
-    return status, stopping._replace(max_iterations=limit)
-
-
-@eqx.filter_jit
-def _solve(
-    solver: GridProblem,
-    problem: CellProblem,
-    grey: Grey | None,
-    state: Any,
-    controls: Controls,
-    status: Array,
-) -> Outcome:
-    # Under a user's jit these arrays are constants, which XLA would take long to fold.
-    arrays, rest = eqx.partition(solver, eqx.is_array)
-    solver = eqx.combine(lax.optimization_barrier(lax.stop_gradient(arrays)), rest)
-    outcome = solver.solve(problem, grey, state, controls)
-    is_good = outcome.converged & (status == Status.OK)
-    before = jax.tree.map(jnp.zeros_like, outcome.state) if state is None else state
-    kept = jax.tree.map(lambda new, old: jnp.where(is_good, new, old), outcome.state, before)
-    return outcome._replace(state=lax.stop_gradient(kept))
-
-
-@eqx.filter_jit
-def _collect(
-    problems: tuple[CellProblem, ...],
-    is_fluid: Array,
-    grey: Grey | None,
-    outcomes: dict[str, Outcome],
-    status: Array,
-    skipped: frozenset[str],
-) -> tuple[Biot, Array, Array, Array]:
-    """The coefficients, not yet guarded by the status; the status, iterations and errors."""
-    porosity = is_fluid.mean(dtype=float) if grey is None else 1 - grey.density.mean()
-    named, verdicts, iterations, errors = {"porosity": porosity}, [], [], []
-    for problem in problems:
-        nothing = Outcome(jnp.zeros((case_count(problem),) * 2), None, True, 0, 0.0)  # pyright: ignore
-        outcome = outcomes.get(problem.name, nothing)
-        own = problem.coefficients(outcome.energy, porosity)
-        named |= dict.fromkeys(own) if problem.name in skipped else own
-        verdicts.append((problem._failure, outcome.converged & jnp.isfinite(outcome.energy).all()))
-        iterations.append(outcome.iterations)
-        errors.append(outcome.error)
-    status = first_failure((status, status == Status.OK), *verdicts)
-    return from_named(named), status, jnp.array(iterations), lax.stop_gradient(jnp.array(errors))
-
-
-@eqx.filter_jit
-def _fields(solver: GridProblem, *arguments: Any) -> dict[str, Array]:
-    return solver.fields(*arguments)
 
 
 def _materials(solid: Solid, regions: list[int], mirror: Sequence[bool]) -> dict[int, Any]:
